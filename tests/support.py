@@ -1,5 +1,6 @@
 """Data, and slow obvious versions of what the package computes."""
 
+import re
 from itertools import product
 from pathlib import Path
 
@@ -22,6 +23,10 @@ def shared_file(name):
     if not (SHARED / name).exists():
         pytest.skip(f"{name} is not distributed with the project; it is read from ../shared if that exists")
     return SHARED / name
+
+
+def python_blocks(markdown):
+    return re.findall(r"^```python\n(.*?)^```", markdown, re.S | re.M)
 
 
 def load(name):
