@@ -7,6 +7,7 @@ import logging
 import sys
 import time
 import warnings
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -15,6 +16,7 @@ from coverage_study import graph_eta
 from timing import duration, header, row
 
 import pymc_lrm as lrm
+from pymc_lrm.model.selection import Selector
 
 
 def build(prior: str, rows: np.ndarray) -> pm.Model:
@@ -50,8 +52,7 @@ if __name__ == "__main__":
     for prior in ("Horseshoe", "Spike and slab"):
         model = build(prior, rows)
         ours = measure(lrm.sample, model)
-        for variable in model.free_RVs:  # unmarked, so that pm.sample chooses as it would without the plugin
-            variable.tag.lrm_conjugate = False
-        theirs = measure(pm.sample, model)
+        with mock.patch.object(Selector, "competence", return_value=0):  # as without the plugin
+            theirs = measure(pm.sample, model)
         cells = [(duration(x[0]), f"{x[1]:.3f}", f"{x[2]:,.1f}") for x in (ours, theirs)]
         row(prior, *cells[0], *cells[1], f"{ours[2] / theirs[2]:,.0f}")

@@ -11,10 +11,10 @@ import lazy_loader as _lazy
 import pymc as _pm
 
 from pymc_lrm.model import potential as _potential
-from pymc_lrm.model import steps as _steps
+from pymc_lrm.model import selection as _selection
 
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
 _pm.LRMPotential = _potential.LRMPotential
-_steps.register()
+_selection.register()

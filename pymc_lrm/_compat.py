@@ -1,14 +1,19 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import sys
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any, TypeAlias
 
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from pymc_lrm._common import Array
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+IfElse = import_module("pytensor.conditional.op" if PYMC_6 else "pytensor.ifelse").IfElse
 
 Result: TypeAlias = Any  # arviz.InferenceData on PyMC 5, xarray.DataTree on PyMC 6
 
@@ -16,6 +21,26 @@ Result: TypeAlias = Any  # arviz.InferenceData on PyMC 5, xarray.DataTree on PyM
 def step_methods() -> list[type]:
     """The list from which ``pm.sample`` picks step methods. It must be changed in place."""
     return pm.step_methods.STEP_METHODS if PYMC_6 else pm.STEP_METHODS
+
+
+def loaded(module: str, *names: str) -> tuple[type, ...]:
+    """Those of a module's classes that exist, without importing it.
+
+    While a module is not loaded nothing can be an instance of its classes, and some are slow to load.
+    """
+    found = (getattr(sys.modules.get(module), name, None) for name in names)
+    return tuple(kind for kind in found if kind is not None)
+
+
+def infer_shapes(node: Any, input_shapes: list[Any]) -> list[Any]:
+    """An Op's own expressions for the shapes of its outputs."""
+    arguments = (node, input_shapes) if PYMC_6 else (None, node, input_shapes)
+    return node.op.infer_shape(*arguments)
+
+
+def backend_mode(backend: str) -> Any:
+    """The PyTensor mode that ``pm.sample(backend=...)`` means on PyMC 6."""
+    return pytensor.compile.get_mode(pytensor.compile.Mode("cvm") if backend == "c" else backend.upper())
 
 
 def make_result(groups: Mapping[str, xr.Dataset]) -> Result:

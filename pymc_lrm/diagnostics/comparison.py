@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_lrm._common import Array, listing
 from pymc_lrm._compat import Result, group
+from pymc_lrm.model.results import aligned
 
 
 def scalar_draws(
@@ -26,9 +27,10 @@ def scalar_draws(
     scalars: dict[str, dict[str, Array]] = {method: {} for method in posteriors}
     for name in names:
         template = first[name].transpose("chain", "draw", ...)
-        labels = [template[dim].values for dim in template.dims[2:]]
+        coords = {dim: template[dim].values for dim in template.dims[2:]}
+        labels = list(coords.values())
         for method, posterior in posteriors.items():
-            values = posterior[name].transpose("chain", "draw", ...).values
+            values = aligned(posterior[name], list(coords), coords, "the first result")
             if values.shape[2:] != template.shape[2:]:
                 raise ValueError(
                     f"{name} has shape {values.shape[2:]} in {method!r}, but {template.shape[2:]} before."

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_lrm._common import Array, Seed, generator, listing, warn, whole_number
-from pymc_lrm._compat import Result, extend_group, group, make_result
+from pymc_lrm._compat import Result, extend_group, group, has_group, make_result
 from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws, with_draw_coords
 from pymc_lrm.families.base import Data
 from pymc_lrm.families.cmp_draws import NoDistributionError
@@ -71,10 +71,19 @@ def sample_posterior_predictive(
     for term in (term for term in terms if term.name in wanted):
         simulate = partial(term.record.family._predict, rng=rng, sweeps=lengths[term])
         arrays[term.name] = TermDraws.read(idata, term, graphs, kept).map(simulate, progressbar)
-    if set(wanted) - set(arrays):
-        thinned = make_result({"posterior": group(idata, "posterior").isel(draw=kept)})
+    if ordinary := [name for name in wanted if name not in arrays]:
+        # Without the data groups PyMC takes all pm.Data as changed, and redraws what depends on it.
+        data = {
+            name: group(idata, name) for name in ("constant_data", "observed_data") if has_group(idata, name)
+        }
+        thinned = make_result({"posterior": group(idata, "posterior").isel(draw=kept), **data})
         others = _without_potential_warning(
-            pm.sample_posterior_predictive, thinned, model, random_seed=rng, progressbar=False
+            pm.sample_posterior_predictive,
+            thinned,
+            model,
+            var_names=ordinary,
+            random_seed=rng,
+            progressbar=False,
         )
         arrays |= {str(name): values.values for name, values in group(others, "posterior_predictive").items()}
     labeller = _labeller(model, terms)
@@ -160,7 +169,8 @@ def _from_prior(
 
 def _sweeps(term: Term, sweeps: int | None) -> int:
     default = term.record.family._sweeps
-    return default and (default if sweeps is None else whole_number(sweeps, "sweeps", 1))
+    asked = default if sweeps is None else whole_number(sweeps, "sweeps", 1)
+    return asked if default else 0
 
 
 def _labeller(model: pm.Model, terms: Sequence[Term]) -> Labeller:
@@ -178,8 +188,7 @@ def _observed(graphs: Graphs, terms: Sequence[Term]) -> dict[str, Array]:
         for term in terms
         if term.record.data.frequencies is not None
     }
-    others = {variable.name: np.array(graphs.constant(variable)) for variable in graphs.model.observed_RVs}
-    return observed_arrays(terms) | tables | others
+    return observed_arrays(graphs, terms) | tables
 
 
 def _without_potential_warning(function: Any, *arguments: Any, **settings: Any) -> Result:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_lrm._common import Array, Seed, generator, require_memory, whole_number
+from pymc_lrm.families.alignment import are_names
 from pymc_lrm.families.layout import Layout
 from pymc_lrm.families.patterns import AnyPatterns, Patterns
 from pymc_lrm.families.sites import Sites
@@ -28,6 +29,11 @@ class Data:
     missing: Any = None  # True at unobserved sites
     repeats: Array | None = None  # the frequencies of a table that has been expanded
     feedback: float = 0.0  # a series' φ, on which its statistics depend
+
+    @property
+    def has_names(self) -> bool:
+        """Whether the columns came with names."""
+        return are_names(self.columns)
 
     def expanded(self) -> "Data":
         """In memory, and with a frequency table written out row by row."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array
+from pymc_lrm.families.alignment import in_order
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class Layout:
             for label in ([None] if labels is None else labels)
         ]
 
+    def labels_of(self, name: str) -> Sequence[str] | None:
+        """Those of one parameter, or of all of them for ``eta``."""
+        return self.labels.get(name, self.names if name == "eta" else None)
+
     def check_names(self, given: Collection[str], family: object, others: Collection[str] = ()) -> None:
         """Require every parameter by name, or ``eta`` alone. ``others`` are offered as spellings too."""
         takes = f"{type(family).__name__} takes {', '.join(self.labels)}"
@@ -64,7 +69,7 @@ class Layout:
         self.check_names(parameters, family)
         parts = []
         for name in ["eta"] if "eta" in parameters else self.labels:
-            value = np.asarray(parameters[name], dtype=float)
+            value = np.asarray(in_order(parameters[name], self.labels_of(name)), dtype=float)
             if not np.isfinite(value).all():
                 raise ValueError(f"{name} must be finite, not {value}.")
             parts.append(np.broadcast_to(value, self.width(name, value.shape)))

@@ -11,6 +11,8 @@ from pymc_lrm.model import polynomials as poly
 from pymc_lrm.model.polynomials import Monomial, Polynomial
 from pymc_lrm.model.priors import Law, UnsuitableError
 
+_REAL_TYPES = ("float64", "float32")
+
 
 @dataclass(frozen=True)
 class Source:
@@ -88,12 +90,31 @@ class Atoms:
             terms.append((power, source.logs.flat[number - source.numbers.flat[0]]))
         return poly.combine(terms)
 
+    def _is_indicator(self, number: int) -> bool:
+        law = self.owners[number].law
+        return law is not None and law.chance is not None
+
     def binary(self, polynomial: Polynomial) -> Polynomial:
         """A condition as 0 or 1."""
-        if not polynomial.keys() - {()}:
+        if poly.is_constant(polynomial):
             return poly.constant(bool(polynomial))
         monomial, _ = self._lone_term(polynomial, "a switch")
-        laws = [self.owners[number].law for number, _ in monomial]
-        if not all(law is not None and law.chance is not None for law in laws):
+        if not all(self._is_indicator(number) and power > 0 for number, power in monomial):
             raise UnsuitableError("passes through a switch whose condition is not a Bernoulli variable")
         return {tuple((number, 1.0) for number, _ in monomial): 1.0}
+
+    def require_representable(self, polynomials: Array, dtype: str) -> None:
+        """An operation rounds its result to its type, and a polynomial knows nothing of that."""
+        if dtype not in _REAL_TYPES and not all(self._fits(entry, dtype) for entry in polynomials.flat):
+            kind = "a whole number" if np.dtype(dtype).kind in "biu" else "a narrow number"
+            raise UnsuitableError(f"is rounded to {kind} of type {dtype}, which is not linear")
+
+    def _fits(self, polynomial: Polynomial, dtype: str) -> bool:
+        """Proved only for indicators, of which every polynomial lies between two sums of its weights."""
+        factors = [factor for monomial in polynomial for factor in monomial]
+        if not all(self._is_indicator(number) and power > 0 for number, power in factors):
+            return False
+        weights = np.array([weight for monomial, weight in polynomial.items() if monomial])
+        ends = polynomial.get((), 0.0) + np.array([weights[weights < 0].sum(), weights[weights > 0].sum()])
+        with np.errstate(invalid="ignore"):
+            return bool(np.all(weights % 1 == 0) and np.all(ends.astype(dtype) == ends))

@@ -18,7 +18,13 @@ _BATCH = 100  # draws between updates of the progress bar, and between chances t
 
 
 def run_chains(
-    block: Block, rngs: list[np.random.Generator], draws: int, tune: int, cores: int, progressbar: bool
+    block: Block,
+    rngs: list[np.random.Generator],
+    starts: list[dict[Variable, Array]],
+    draws: int,
+    tune: int,
+    cores: int,
+    progressbar: bool,
 ) -> dict[Variable, Array]:
     """One chain for each generator, on threads, joined end to end. ``cores`` does not alter the draws."""
     structure, gibbs, stop = block.structure, Gibbs(block.prior.hierarchy), Event()
@@ -26,8 +32,8 @@ def run_chains(
     structure.require_proper(precision)
     odds = block.prior.odds(blank)
 
-    def chain(rng: np.random.Generator) -> dict[Variable, Array]:
-        state = gibbs.start(rng)
+    def chain(rng: np.random.Generator, initial: dict[Variable, Array]) -> dict[Variable, Array]:
+        state = structure.moved_to(rng, gibbs.start(rng), initial)
         for length, sweeps in ((tune, 1), (draws, SWEEPS_PER_DRAW)):
             kept: list[State] = []
             for start in range(0, length, _BATCH):
@@ -48,7 +54,7 @@ def run_chains(
     ):
         task = progress.add_task(f"Gibbs sampling, {len(rngs)} chains", total=len(rngs) * (tune + draws))
         try:
-            chains = list(pool.map(chain, rngs))
+            chains = list(pool.map(chain, rngs, starts))
         finally:
             stop.set()
     return {

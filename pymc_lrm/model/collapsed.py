@@ -38,11 +38,9 @@ class CollapsedMove:
         model, self._block = graphs.model, block
         sources = graphs.ordered(graphs.all_sources(block.givens))
         own = {*block.structure.variables, *block.structure.tilts, *(term.potential for term in block.terms)}
-        factors = [
-            f
-            for f in (*model.basic_RVs, *model.potentials)
-            if f not in own and graphs.feeding(f).intersection(sources)
-        ]
+        moving = graphs.with_followers(sources)
+        others = [factor for factor in (*model.basic_RVs, *model.potentials) if factor not in own]
+        factors = [factor for factor in others if graphs.feeding(factor) & moving]
         outputs = [model.logp(factors), *model.replace_rvs_by_values(block.givens)]
         self._names = [value.name for value in model.value_vars]
         self._function = pm.pytensorf.compile(
@@ -62,7 +60,7 @@ class CollapsedMove:
         structure, live = self._block.structure, state.included
         atoms = structure.with_givens(atoms, givens)
         with np.errstate(all="ignore"):
-            if not (np.isfinite(rest) and structure.scales_are_positive(atoms)):
+            if not (np.isfinite(rest) and np.isfinite(atoms).all() and structure.scales_are_positive(atoms)):
                 return None
             precision, shift, constant = self._block.natural(givens)
             own_precision, own_shift = structure.prior.conditional(state)

@@ -38,7 +38,7 @@ def conjugate(model: pm.Model | None = None) -> pm.Model:
             read += [
                 parameter for variable in block.structure.variables for parameter in variable.owner.inputs
             ]
-            frozen |= {leaf for tensor in read for leaf in analysis.graphs.leaves(tensor)}
+            frozen |= {leaf for tensor in read for leaf in analysis.graphs.shared_inputs(tensor)}
     return Copy(
         model, [data for data in model.data_vars if data in frozen and isinstance(data, SharedVariable)]
     ).build(replacements)
@@ -49,7 +49,7 @@ def _replacements(block: Block) -> dict[Variable, Replacement]:
 
     def replace(variable: Variable, copy: Copy) -> Variable:
         places, exponentiated = block.structure.place(variable)
-        value = joint()[places]
+        value = joint()[places].astype(variable.dtype)
         return pm.Deterministic(
             variable.name, pt.exp(value) if exponentiated else value, dims=copy.dims(variable)
         )
@@ -81,7 +81,7 @@ def _joint_variable(name: str, posterior: Gaussian) -> Variable:
         posterior.location,
         random=random,
         logp=logp,
-        support_point=lambda rv, size, location: pt.broadcast_to(start, rv.shape),
+        support_point=lambda rv, size, location: pt.broadcast_to(start, rv.shape).astype(rv.dtype),
         signature="(n)->(n)",
         default_transform=_Box(posterior.lower, posterior.upper),
     )
@@ -101,13 +101,14 @@ class _Box(pm.distributions.transforms.Transform):
 
     def forward(self, value: Variable, *inputs: Any) -> Variable:
         share = pt.switch(self._either, (value - self._edge) / self._span, 1.0)
-        return pt.switch(self._either, pt.log(share) - pt.log1p(-share * self._both), value)
+        return pt.switch(self._either, pt.log(share) - pt.log1p(-share * self._both), value).astype(
+            value.dtype
+        )
 
     def backward(self, value: Variable, *inputs: Any) -> Variable:
         share = pt.exp(value * self._either - self._both * pt.softplus(value))
-        return pt.switch(self._either, self._edge + self._span * share, value)
+        return pt.switch(self._either, self._edge + self._span * share, value).astype(value.dtype)
 
     def log_jac_det(self, value: Variable, *inputs: Any) -> Variable:
-        return pt.sum(
-            value * self._either + np.log(np.abs(self._span)) - 2 * self._both * pt.softplus(value), axis=-1
-        )
+        terms = value * self._either + np.log(np.abs(self._span)) - 2 * self._both * pt.softplus(value)
+        return pt.sum(terms, axis=-1).astype(value.dtype)

@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm.model import operations
 from pymc_lrm.model import polynomials as poly
 from pymc_lrm.model.atoms import Atoms, Source
-from pymc_lrm.model.graphs import Graphs
+from pymc_lrm.model.graphs import Graphs, is_packaged
 from pymc_lrm.model.priors import Law, UnsuitableError, read_prior
+from pymc_lrm.model.substitution import unpack
 from pymc_lrm.model.transforms import Transform, read_transform
 
 
@@ -65,29 +66,34 @@ class Expansion:
         return self._expanded[variable]
 
     def _given(self, variable: Variable) -> Array:
-        node = variable.owner
         if not hasattr(variable.type, "shape"):  # an index or a slice: fit for nothing but to be declined
             return poly.array_of([{}], ())
-        if variable not in self.graphs.free and type(node.op).__name__ in (
-            "MakeVector",
-            "Join",
-            "DimShuffle",
-        ):
-            # Looking inside keeps the constants in a stack known.
-            return operations.apply(node, list(map(self, node.inputs)), self.atoms, self.graphs.perform)[0]
+        if not self.graphs.has_fixed_shape(variable):
+            raise UnsuitableError("is combined with something whose shape depends on values")
+        if self._is_stack(variable):  # looking inside keeps its constants known
+            return self._apply(variable.owner)[0]
         return self.atoms.add(variable, self.graphs.shape(variable))
 
+    def _is_stack(self, variable: Variable) -> bool:
+        node = variable.owner
+        if variable in self.graphs.free or type(node.op) not in operations.STACKING:
+            return False
+        parts = [part for part in node.inputs if self.graphs.sources(part)]
+        return all(part.dtype.startswith("float") and self.graphs.has_fixed_shape(part) for part in parts)
+
+    def _apply(self, node: Apply) -> list[Array]:
+        return operations.apply(node, list(map(self, node.inputs)), self.atoms, self.graphs.perform)
+
     def _expand(self, variable: Variable) -> None:
+        node = variable.owner
         if variable in self.graphs.free:
             self._expanded[variable] = self._standardise(variable)
-            return
-        node = variable.owner
-        if hasattr(node.op, "inner_outputs") and type(node.op).__name__ != "Scan":
-            inner = _operations_inside(node)
-            self._expanded.update(zip(node.outputs, map(self, inner), strict=True))
-            return
-        outputs = operations.apply(node, list(map(self, node.inputs)), self.atoms, self.graphs.perform)
-        self._expanded.update(zip(node.outputs, outputs, strict=True))
+        elif variable in self.graphs.observed:
+            self._expanded[variable] = self(self.graphs.observed[variable])
+        elif is_packaged(node.op):
+            self._expanded.update(zip(node.outputs, map(self, unpack(node)), strict=True))
+        else:
+            self._expanded.update(zip(node.outputs, self._apply(node), strict=True))
 
     def _standardise(self, variable: Variable) -> Array:
         shape = self.graphs.shape(variable)
@@ -120,19 +126,6 @@ class Expansion:
             raise DeclinedError(
                 unknown, f"is a parameter of {variable.name}, and its prior has no exact update there"
             )
-
-
-def _operations_inside(node: Any) -> list[Variable]:
-    """The outputs of a packaged graph, written in terms of the node's own inputs."""
-    built = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-
-    def rebuilt(variable: Variable) -> Variable:
-        if variable not in built and variable.owner is not None:
-            inner = variable.owner.op.make_node(*map(rebuilt, variable.owner.inputs))
-            built.update(zip(variable.owner.outputs, inner.outputs, strict=True))
-        return built.get(variable, variable)
-
-    return [rebuilt(output) for output in node.op.inner_outputs]
 
 
 def _split(law: Law, variable: Variable) -> tuple[Any, Any, Law]:

@@ -11,6 +11,7 @@ import scipy
 from pymc_lrm._common import Array, Seed, generator, whole_number
 from pymc_lrm._linalg import cholesky, inverse, lenient_cholesky, solve
 from pymc_lrm._threads import threads_for
+from pymc_lrm.families.alignment import in_order
 from pymc_lrm.families.base import Family
 from pymc_lrm.families.layout import Layout
 from pymc_lrm.loss.calibration import CalibratedLoss, calibrate, read
@@ -116,6 +117,9 @@ def fit(
     options, rng = Options(ratios, matching, weights, beta), generator(random_seed)
     data = read(family, observed, frequencies, feedback)
     layout = family._layout(data)
+    prior_mean, prior_cov, lower, upper = (
+        in_order(x, layout.names) for x in (prior_mean, prior_cov, lower, upper)
+    )
     prior_precision = _prior_precision(prior_cov, layout.size)
     prior_shift = prior_precision @ _per_entry(prior_mean, "prior_mean", layout.size)
     bounds = _bounds(lower, upper, layout)

@@ -177,7 +177,9 @@ class JointPrior:
     def log_inclusion(self, atoms: Array) -> float:
         """The log-probability of the indicators."""
         chances, included = self._chance_of(atoms), atoms[self._switches[self._switches > 0]] > 0
-        with np.errstate(all="ignore"):
+        if not np.all((chances >= 0) & (chances <= 1)):
+            return -np.inf
+        with np.errstate(divide="ignore"):
             return float(np.log(np.where(included, chances, 1 - chances)).sum())
 
     def conditional(self, state: State) -> tuple[Array, Array]:

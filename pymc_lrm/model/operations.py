@@ -1,120 +1,126 @@
-"""The operations that keep a polynomial a polynomial. Anything not listed here is declined."""
+"""The operations that keep a polynomial a polynomial. Anything not listed here is declined.
 
-from collections.abc import Callable
-from functools import reduce
+An Op is known by its exact class, since a subclass or a namesake may compute anything.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
+from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.raise_op import Assert, CheckAndRaise
+from pytensor.tensor import basic, extra_ops, math, subtensor
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_lrm._common import Array
+from pymc_lrm._compat import loaded
 from pymc_lrm.model import polynomials as poly
 from pymc_lrm.model.atoms import Atoms
+from pymc_lrm.model.elementwise import apply_elementwise
 from pymc_lrm.model.polynomials import Polynomial
-from pymc_lrm.model.priors import UnsuitableError, rule_name
+from pymc_lrm.model.priors import UnsuitableError
 
 Perform = Callable[[Apply, list[Any]], list[Any]]
 
-# Each output entry is a copy of one entry of these inputs.
+STACKING = (basic.MakeVector, basic.Join, DimShuffle)
+# Each output entry is a copy of one entry of the first input.
 _COPYING = {
-    **dict.fromkeys(
-        [
-            "Alloc",
-            "AdvancedSubtensor",
-            "AdvancedSubtensor1",
-            "CheckAndRaise",
-            "Assert",
-            "DimShuffle",
-            "ExtractDiag",
-            "Repeat",
-            "Reshape",
-            "SpecifyShape",
-            "Split",
-            "Subtensor",
-            "TensorFromScalar",
-            "ScalarFromTensor",
-            "ViewOp",
-            "TypeCastingOp",
-            "DeepCopyOp",
-        ],
-        slice(0, 1),
-    ),
-    "MakeVector": slice(None),
-    "Join": slice(None),
+    basic.Alloc,
+    basic.ExtractDiag,
+    basic.ScalarFromTensor,
+    basic.Split,
+    basic.TensorFromScalar,
+    extra_ops.Repeat,
+    subtensor.Subtensor,
+    *loaded(subtensor.__name__, "AdvancedSubtensor", "AdvancedSubtensor1"),
+    Assert,
+    CheckAndRaise,
+    DeepCopyOp,
+    DimShuffle,
+    Reshape,
+    SpecifyShape,
+    ViewOp,
 }
-# The output is linear in these inputs together.
+# The output is linear in the inputs at these positions together.
 _LINEAR = {
-    "Sum": slice(0, 1),
-    **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], slice(0, 2)),
+    math.Sum: (0,),
+    extra_ops.CumOp: (0,),
+    subtensor.IncSubtensor: (0, 1),
+    **dict.fromkeys(loaded(subtensor.__name__, "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), (0, 1)),
 }
 
 
 def apply(node: Apply, inputs: list[Any], atoms: Atoms, perform: Perform) -> list[Array]:
     """The node's outputs, where at least one input is an array of polynomials."""
-    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    name = rule_name(op.scalar_op if isinstance(op, Elemwise) else op)
-    if (
-        name == "Cast"
-        and not node.outputs[0].dtype.startswith("float")
-        and node.inputs[0].dtype.startswith("float")
-    ):
-        raise UnsuitableError("is cast to a whole number, which is not linear")
-    if name == "Cast" and node.outputs[0].dtype == "bool":
-        return [_elementwise("Switch", [inputs[0], np.ones(()), np.zeros(())], atoms)]
-    if isinstance(op, Elemwise):
-        return [_elementwise(name, inputs, atoms)]
-    if name == "Dot":
-        return [_matmul(*inputs)]
-    if name in _COPYING and not isinstance(node.op, Blockwise):
-        return _copy(node, inputs, _operands(node, inputs, _COPYING[name], name), perform)
-    if name in _LINEAR or (name == "CumOp" and op.mode == "add"):
-        return [_probe(node, inputs, _operands(node, inputs, _LINEAR.get(name, slice(0, 1)), name), perform)]
-    raise UnsuitableError(f"passes through {name}, which is not linear")
+    outputs = _as_real_numbers(node, [_dense(value) for value in inputs], atoms, perform)
+    for variable, polynomials in zip(node.outputs, outputs, strict=True):
+        atoms.require_representable(polynomials, variable.dtype)
+    return outputs
 
 
-def _operands(node: Apply, inputs: list[Any], positions: slice, name: str) -> list[int]:
-    operands = list(range(len(inputs)))[positions]
-    if name == "Join" and node.inputs[0].ndim == 0:  # where the axis is an input
-        operands = operands[1:]
-    if any(
-        getattr(getattr(value, "dtype", None), "hasobject", False)
-        for k, value in enumerate(inputs)
-        if k not in operands
-    ):
-        raise UnsuitableError(f"is an index or a condition of {name}")
-    return operands
+def _as_real_numbers(node: Apply, inputs: list[Any], atoms: Atoms, perform: Perform) -> list[Array]:
+    """What the operation would give if no type rounded it."""
+    op = node.op
+    core = op.core_op if type(op) is Blockwise else op
+    if type(op) is Elemwise:
+        return [apply_elementwise(op.scalar_op, inputs, atoms)]
+    if type(core) in (math.Dot, *loaded("pytensor.sparse.math", "Dot", "StructuredDot")):
+        return [poly.matmul(*inputs)]
+    if type(op) in _COPYING:
+        return _copy(node, inputs, (0,), perform)
+    if type(op) in STACKING:
+        has_axis_input = type(op) is basic.Join and node.inputs[0].ndim == 0
+        return _copy(node, inputs, range(has_axis_input, len(inputs)), perform)
+    if type(core) in _LINEAR and not _is_product(core):
+        return [_probe(node, inputs, _LINEAR[type(core)], perform)]
+    raise UnsuitableError(f"passes through {type(core).__name__}, which is not linear")
 
 
-def _on_floats(node: Apply, operands: list[int]) -> Apply:
-    """The same operation on float64 operands, which can hold positions exactly."""
+def _dense(value: Any) -> Any:
+    is_array = isinstance(value, np.ndarray)  # asked first, so that scipy.sparse need not load
+    return value.toarray() if not is_array and scipy.sparse.issparse(value) else value
+
+
+def _is_product(op: Op) -> bool:
+    return type(op) is extra_ops.CumOp and op.mode != "add"
+
+
+def _on_floats(node: Apply, inputs: list[Any], operands: Sequence[int]) -> Apply:
+    """The same operation on float64 operands, which hold positions exactly. All other inputs are fixed."""
+    if any(poly.is_random(value) for k, value in enumerate(inputs) if k not in operands):
+        raise UnsuitableError(f"is an index or a condition of {type(node.op).__name__}")
     if all(node.inputs[k].dtype == "float64" for k in operands):
         return node
-    op = type(node.op)("float64") if type(node.op).__name__ == "MakeVector" else node.op
-    return op.make_node(
-        *(x.type.clone(dtype="float64")() if k in operands else x for k, x in enumerate(node.inputs))
-    )
+    op = basic.MakeVector("float64") if type(node.op) is basic.MakeVector else node.op
+    widened = (x.type.clone(dtype="float64")() if k in operands else x for k, x in enumerate(node.inputs))
+    return op.make_node(*widened)
 
 
-def _copy(node: Apply, inputs: list[Any], operands: list[int], perform: Perform) -> list[Array]:
+def _copy(node: Apply, inputs: list[Any], operands: Sequence[int], perform: Perform) -> list[Array]:
     """Send each entry's position through the operation, and see where it lands."""
-    numbered, pool = list(inputs), np.concatenate([poly.lift(inputs[k]).ravel() for k in operands])
+    node = _on_floats(node, inputs, operands)
+    pool = np.concatenate([poly.lift(inputs[k]).ravel() for k in operands])
+    numbered = list(inputs)
     start = 0
     for k in operands:
-        numbered[k] = np.arange(start, start + np.size(inputs[k]), dtype=float).reshape(np.shape(inputs[k]))
-        start += np.size(inputs[k])
-    landed = map(np.asarray, perform(_on_floats(node, operands), numbered))
+        stop = start + np.size(inputs[k])
+        numbered[k] = np.arange(start, stop, dtype=float).reshape(np.shape(inputs[k]))
+        start = stop
+    landed = map(np.asarray, perform(node, numbered))
     return [pool[places.astype(int).ravel()].reshape(places.shape) for places in landed]
 
 
-def _probe(node: Apply, inputs: list[Any], operands: list[int], perform: Perform) -> Array:
+def _probe(node: Apply, inputs: list[Any], operands: Sequence[int], perform: Perform) -> Array:
     """Send each unit vector through a linear operation."""
-    node, units = _on_floats(node, operands), list(inputs)
-    for k in operands:
-        units[k] = np.zeros(np.shape(inputs[k]))
-    shape = np.shape(perform(node, units)[0])
-    terms: list[list[tuple[float, Polynomial]]] = [[] for _ in range(int(np.prod(shape)))]
+    node = _on_floats(node, inputs, operands)
+    units = [np.zeros(np.shape(value)) if k in operands else value for k, value in enumerate(inputs)]
+    zero = np.asarray(perform(node, units)[0])
+    terms: list[list[tuple[float, Polynomial]]] = [[] for _ in range(zero.size)]
     for k in operands:
         for place, polynomial in enumerate(poly.lift(inputs[k]).flat):
             if polynomial:
@@ -123,51 +129,4 @@ def _probe(node: Apply, inputs: list[Any], operands: list[int], perform: Perform
                 for target in np.flatnonzero(image):
                     terms[target].append((image[target], polynomial))
                 units[k].flat[place] = 0.0
-    return poly.array_of(map(poly.combine, terms), shape)
-
-
-def _matmul(left: Array, right: Array) -> Array:
-    rows, columns = left[None] if left.ndim == 1 else left, right[:, None] if right.ndim == 1 else right
-    rows, columns = np.broadcast_arrays(rows[..., :, None, :], columns.swapaxes(-1, -2)[..., None, :, :])
-
-    def inner(row: Array, column: Array) -> Polynomial:
-        if row.dtype.hasobject and column.dtype.hasobject:
-            return poly.combine((1.0, poly.multiply(a, b)) for a, b in zip(row, column, strict=True))
-        weights, terms = (column, row) if row.dtype == object else (row, column)
-        return poly.combine((weights[k], terms[k]) for k in np.flatnonzero(weights))
-
-    shape = rows.shape[:-3] + rows.shape[-3:-2] * (left.ndim > 1) + rows.shape[-2:-1] * (right.ndim > 1)
-    return poly.array_of((inner(rows[k], columns[k]) for k in np.ndindex(rows.shape[:-1])), shape)
-
-
-def _elementwise(name: str, inputs: list[Any], atoms: Atoms) -> Array:
-    rules: dict[str, Callable[..., Polynomial]] = {
-        "Identity": lambda x: x,
-        "Cast": lambda x: x,
-        "Second": lambda _, x: x,
-        "Neg": lambda x: poly.combine([(-1.0, x)]),
-        "Add": lambda *terms: poly.combine((1.0, x) for x in terms),
-        "Sub": lambda x, y: poly.combine([(1.0, x), (-1.0, y)]),
-        "Mul": lambda *factors: reduce(poly.multiply, factors),
-        "TrueDiv": lambda x, y: poly.multiply(x, atoms.power(y, -1.0)),
-        "Reciprocal": lambda x: atoms.power(x, -1.0),
-        "Sqr": lambda x: atoms.power(x, 2.0),
-        "Sqrt": lambda x: atoms.power(x, 0.5),
-        "Pow": lambda x, y: atoms.power(x, _number(y)),
-        "Abs": atoms.positive,
-        "Sign": lambda x: atoms.positive(x) and poly.constant(1.0),
-        "Log": atoms.log,
-        "Switch": lambda test, x, y: poly.add(
-            y, poly.multiply(atoms.binary(test), poly.combine([(1.0, x), (-1.0, y)]))
-        ),
-    }
-    if name not in rules:
-        raise UnsuitableError(f"passes through {name.lower()}, which is not linear")
-    operands = np.broadcast_arrays(*map(poly.lift, inputs))
-    return poly.array_of(map(rules[name], *(operand.ravel() for operand in operands)), operands[0].shape)
-
-
-def _number(polynomial: Polynomial) -> float:
-    if polynomial.keys() - {()}:
-        raise UnsuitableError("is an exponent")
-    return polynomial.get((), 0.0)
+    return poly.array_of(map(poly.combine, terms), zero.shape)

@@ -11,7 +11,6 @@ from pymc_lrm._common import listing
 from pymc_lrm.model.block import Block
 from pymc_lrm.model.expansion import DeclinedError
 from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.priors import rule_name
 from pymc_lrm.model.terms import Term, find_terms
 
 Built = TypeVar("Built")
@@ -67,10 +66,9 @@ def settle(graphs: Graphs, given: dict[Variable, str], build: Callable[[], Built
     A declined variable is a child that its parents' conditionals would have to include, so they go too.
     """
     while True:
-        for variable in reversed(graphs.model.free_RVs):
-            if variable in given:
-                for parent in graphs.parents(variable):
-                    given.setdefault(parent, f"is a parent of {variable.name}, which has no closed form")
+        while orphans := [child for child in graphs.ordered(given) if graphs.parents(child) - given.keys()]:
+            for parent in graphs.parents(orphans[-1]):
+                given.setdefault(parent, f"is a parent of {orphans[-1].name}, which has no closed form")
         try:
             return build()
         except DeclinedError as declined:
@@ -110,7 +108,7 @@ class Analysis:
         self.given |= {variable: reason for variable in variables if variable not in self.given}
 
     def _is_on_uniforms(self, potential: Variable) -> bool:
-        return {rule_name(source.owner.op) for source in self.graphs.sources(potential)} == {"UniformRV"}
+        return {type(source.owner.op) for source in self.graphs.sources(potential)} == {pm.Uniform.rv_type}
 
     def _reach(self, term: Term) -> set[Variable]:
         found = set(self.graphs.sources(term.eta)) - self.given.keys()
@@ -155,6 +153,11 @@ class Analysis:
     def variables(self) -> list[Variable]:
         """Those that are in a block."""
         return [variable for block in self.blocks for variable in block.structure.variables]
+
+    @property
+    def claimed(self) -> set[Variable]:
+        """Those that the conjugate steps sample."""
+        return set().union(*map(self.stepped, self.blocks))
 
     def stepped(self, block: Block) -> list[Variable]:
         """A block's variables, then any scalar feedback: its collapsed move is sampler enough for that."""

@@ -1,7 +1,7 @@
 """Sparse polynomials in numbered atoms, with real exponents."""
 
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -34,6 +34,10 @@ def add(first: Polynomial, second: Polynomial) -> Polynomial:
     return combine([(1.0, first), (1.0, second)])
 
 
+def subtract(first: Polynomial, second: Polynomial) -> Polynomial:
+    return combine([(1.0, first), (-1.0, second)])
+
+
 def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
     return combine((a * b, {_product(x, y): 1.0}) for x, a in first.items() for y, b in second.items())
 
@@ -45,10 +49,35 @@ def _product(first: Monomial, second: Monomial) -> Monomial:
     return tuple(sorted(factor for factor in powers.items() if factor[1]))
 
 
-def lift(values: Array) -> Array:
+def is_constant(polynomial: Polynomial) -> bool:
+    return not polynomial.keys() - {()}
+
+
+def is_random(value: Any) -> bool:
+    """Whether it is an array of polynomials, and not of numbers."""
+    return isinstance(value, np.ndarray) and value.dtype.hasobject
+
+
+def lift(values: Any) -> Array:
     """An array of polynomials, from one of polynomials or of numbers."""
     values = np.asarray(values)
-    return values if values.dtype == object else array_of(map(constant, values.ravel()), values.shape)
+    return values if is_random(values) else array_of(map(constant, values.ravel()), values.shape)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """``left @ right``, where either or both hold polynomials."""
+    rows = left[None] if left.ndim == 1 else left
+    columns = right[None] if right.ndim == 1 else right.swapaxes(-1, -2)
+    rows, columns = np.broadcast_arrays(rows[..., :, None, :], columns[..., None, :, :])
+    shape = rows.shape[:-3] + rows.shape[-3:-2] * (left.ndim > 1) + rows.shape[-2:-1] * (right.ndim > 1)
+    return array_of((_inner(rows[k], columns[k]) for k in np.ndindex(rows.shape[:-1])), shape)
+
+
+def _inner(row: Array, column: Array) -> Polynomial:
+    if is_random(row) and is_random(column):
+        return combine((1.0, multiply(a, b)) for a, b in zip(row, column, strict=True))
+    weights, terms = (column, row) if is_random(row) else (row, column)
+    return combine((float(weights[k]), terms[k]) for k in np.flatnonzero(weights))
 
 
 def array_of(polynomials: Iterable[Polynomial], shape: tuple[int, ...]) -> Array:

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Seed
+from pymc_lrm.families.alignment import in_order
 from pymc_lrm.families.base import Data, Family
 from pymc_lrm.families.layout import Layout
 from pymc_lrm.families.series import CMPINGARCH
@@ -21,9 +22,10 @@ from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.loss.weights import Weights
 from pymc_lrm.model.densities import density_of, guarded, marked
 from pymc_lrm.model.graphs import Graphs
+from pymc_lrm.model.labelled import is_labelled
+from pymc_lrm.model.parameter_labels import in_data_order, labels_for_results
 from pymc_lrm.model.prior_reading import prior_moments, read_prior
 from pymc_lrm.model.results import private_copy
-from pymc_lrm.model.steps import offer_steps
 from pymc_lrm.model.terms import Record
 from pymc_lrm.model.unnormalized import Unnormalized
 
@@ -76,20 +78,23 @@ def LRMPotential(
     ...     idata = lrm.sample()
     """
     model, options = pm.modelcontext(None), Options(ratios, matching, weights, beta)
-    graphs = Graphs(model)
+    graphs = Graphs(model.root)  # a sub-model does not list the variables of the one around it
     fixed, feedback = _feedback(
         parameters.pop("feedback", None) if isinstance(family, CMPINGARCH) else None, graphs
     )
     values = _observed_values(observed, graphs)
     data = read(family, values, frequencies, fixed)
     data = replace(data, values=private_copy(data.values))
-    tensors = {key: _tensor(x, key) for key, x in (parameters | {"eta": eta}).items() if x is not None}
+    parameters = {key: x for key, x in (parameters | {"eta": eta}).items() if x is not None}
     loss: CalibratedLoss | SeriesLoss
     others: list[Variable] = []
     if isinstance(family, Unnormalized):
+        tensors = {key: _tensor(x, key) for key, x in parameters.items()}
         stacked, layout, loss, energy, density = family._term(data, tensors, graphs, options, random_seed)
     else:
         layout, energy = family._layout(data), None
+        tensors = {key: _tensor(in_order(x, layout.labels_of(key)), key) for key, x in parameters.items()}
+        tensors = {key: in_data_order(x, layout.labels_of(key), graphs.model) for key, x in tensors.items()}
         stacked = _stack(tensors, layout, family, graphs)
         if isinstance(family, CMPINGARCH) and feedback is not None:
             loss, others = (
@@ -104,11 +109,15 @@ def LRMPotential(
     if isinstance(observed, Variable):
         stacked = guarded(stacked, observed, values, name)
     record = Record(
-        family, data, layout, loss, _labels(tensors, layout, data), _dims(dims, data, model), energy
+        family,
+        data,
+        layout,
+        loss,
+        labels_for_results(tensors, layout, data),
+        _dims(dims, data, model),
+        energy,
     )
-    potential = pm.Potential(name, marked(density, [stacked, *others], record))
-    offer_steps(model.root)
-    return potential
+    return pm.Potential(name, marked(density, [stacked, *others], record))
 
 
 def _feedback(value: Any, graphs: Graphs) -> tuple[Any, Variable | None]:
@@ -119,7 +128,9 @@ def _feedback(value: Any, graphs: Graphs) -> tuple[Any, Variable | None]:
     if graphs.shape(tensor) != ():
         raise ValueError(f"feedback must be a scalar, but has shape {graphs.shape(tensor)}.")
     return (
-        (None, tensor) if graphs.sources(tensor) or graphs.leaves(tensor) else (graphs.constant(tensor), None)
+        (None, tensor)
+        if graphs.sources(tensor) or graphs.shared_inputs(tensor)
+        else (graphs.constant(tensor), None)
     )
 
 
@@ -129,8 +140,7 @@ def _tensor(value: Any, name: str) -> Variable:
         if value.dtype.kind not in "biuf":
             raise TypeError(f"{name} must be numbers or a PyTensor expression, not {value!r}.")
         value = value.astype(float)
-    # Dimension-labelled variables keep their plain tensor under ``values``.
-    tensor = pt.as_tensor(value.values if hasattr(getattr(value, "type", None), "dims") else value)
+    tensor = value.values if is_labelled(value) else pt.as_tensor(value)
     return tensor if tensor.dtype == "float64" else tensor.astype("float64")
 
 
@@ -148,21 +158,12 @@ def _stack(tensors: Mapping[str, Variable], layout: Layout, family: Family, grap
     for name in ["eta"] if "eta" in tensors else layout.labels:
         tensor, shape = tensors[name], graphs.shape(tensors[name])
         width = layout.width(name, shape)
+        if not graphs.has_fixed_shape(tensor):
+            tensor = pt.specify_shape(tensor, shape)
         parts.append(tensor if shape or width == 1 else pt.alloc(tensor, width))
     if all(part.ndim == 0 for part in parts):
         return pt.stack(parts)
     return parts[0] if len(parts) == 1 else pt.concatenate([pt.atleast_1d(part) for part in parts])
-
-
-def _labels(tensors: Mapping[str, Variable], layout: Layout, data: Data) -> dict[str, Any]:
-    """The labels for named vector parameters, where the data gave names and not just positions."""
-
-    def named(labels: Sequence[str]) -> bool:
-        return list(labels) != list(map(str, range(len(labels))))
-
-    vectors = {x.name: layout.labels.get(key) or () for key, x in tensors.items() if x.name and x.ndim == 1}
-    unnamed_pairs = len(data.columns) > 1 and not named(data.columns)
-    return {name: list(labels) for name, labels in vectors.items() if named(labels) and not unnamed_pairs}
 
 
 def _dims(dims: str | Sequence[str] | None, data: Data, model: pm.Model) -> tuple[str, ...] | None:

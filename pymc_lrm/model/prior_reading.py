@@ -27,7 +27,7 @@ def read_prior(graphs: Graphs, eta: Variable) -> Prior:
     (design,), prior = structure.designs, structure.prior
     offset, basis = _span(design)
     # ``pm.set_data`` could later move η out of the span that it has now.
-    if basis is not None and (graphs.leaves(eta) or not basis.shape[1]):
+    if basis is not None and (graphs.shared_inputs(eta) or not basis.shape[1]):
         return Prior()
     if structure.givens:
         return Prior(offset=offset, basis=basis)

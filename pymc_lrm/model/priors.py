@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import scipy
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
+from pymc_lrm.model.continuous_bernoulli import ContinuousBernoulli
 
 LAPLACE = -1.0
 
@@ -38,6 +40,13 @@ class Law:
     chance: Any = None  # of a Bernoulli variable
     odds: tuple[Any, Any] | None = None  # of a beta variable
 
+    def supports(self, values: Array) -> bool:
+        """Whether a chain can start there. A scale cannot start at its bound of 0."""
+        if self.chance is not None:
+            return bool(np.isin(values, (0, 1)).all())
+        above = values >= self.lower if self.as_scale is None else values > self.lower
+        return bool(np.all(np.isfinite(values) & above & (values <= self.upper)))
+
 
 def known(value: Array, what: str) -> Array:
     if value.dtype == object:
@@ -62,6 +71,8 @@ def _uniform(lower: Array, upper: Array) -> Law:
 
 def _multivariate_normal(mean: Array, covariance: Array, *, shape: tuple[int, ...]) -> Law:
     covariance = np.broadcast_to(known(covariance, "covariance"), (*shape, shape[-1]))
+    if not np.allclose(covariance, covariance.mT, rtol=1e-6, atol=1e-9 * covariance.max()):
+        raise UnsuitableError("has a covariance that is not symmetric")
     try:
         np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
@@ -90,47 +101,44 @@ def truncate(law: Law, lower: Array, upper: Array) -> Law:
     )
 
 
-RULES: dict[str, Callable[..., Law]] = {
-    "NormalRV": Law,
-    "MvNormalRV": _multivariate_normal,
-    "LogNormalRV": lambda mu, sigma: Law(mu, sigma, exponentiated=True),
-    "FlatRV": Law,
-    "HalfFlatRV": lambda: Law(lower=0.0),
-    "UniformRV": _uniform,
-    "ContinuousBernoulliRV": _continuous_bernoulli,
-    "HalfNormalRV": _half_normal,
-    "TruncatedNormalRV": lambda mu, sigma, lower, upper: truncate(Law(mu, sigma), lower, upper),
-    "ExponentialRV": lambda scale: Law(
+# By the exact class of the Op, since a subclass or a namesake may have any density.
+RULES: dict[type, Callable[..., Law]] = {
+    pm.Normal.rv_type: Law,
+    pm.MvNormal.rv_type: _multivariate_normal,
+    pm.LogNormal.rv_type: lambda mu, sigma: Law(mu, sigma, exponentiated=True),
+    pm.Flat.rv_type: Law,
+    pm.HalfFlat.rv_type: lambda: Law(lower=0.0),
+    pm.Uniform.rv_type: _uniform,
+    ContinuousBernoulli.rv_type: _continuous_bernoulli,
+    pm.HalfNormal.rv_type: _half_normal,
+    pm.TruncatedNormal.rv_type: lambda mu, sigma, lower, upper: truncate(Law(mu, sigma), lower, upper),
+    pm.Exponential.rv_type: lambda scale: Law(
         0.0, scale, lower=0.0, mixing=LAPLACE, as_scale=(1.0, 1.0, 1.0, 0.0, 0.0)
     ),
-    "LaplaceRV": lambda mu, b: Law(mu, b, mixing=LAPLACE),
-    "StudentTRV": lambda nu, mu, sigma: Law(mu, sigma, mixing=known(nu, "ν")),
-    "CauchyRV": lambda alpha, beta: Law(alpha, beta, mixing=1.0),
-    "HalfStudentTRV": _half_t,
-    "HalfCauchyRV": lambda beta: _half_t(np.array(1.0), beta),
-    "GammaRV": lambda shape, scale: _gamma(shape, scale, 1.0),
-    "InvGammaRV": lambda shape, scale: _gamma(shape, scale, -1.0),
-    "BernoulliRV": lambda p: Law(lower=0.0, upper=1.0, mixing=None, chance=p),
-    "BetaRV": lambda a, b: Law(
+    pm.Laplace.rv_type: lambda mu, b: Law(mu, b, mixing=LAPLACE),
+    pm.StudentT.rv_type: lambda nu, mu, sigma: Law(mu, sigma, mixing=known(nu, "ν")),
+    pm.Cauchy.rv_type: lambda alpha, beta: Law(alpha, beta, mixing=1.0),
+    pm.HalfStudentT.rv_type: _half_t,
+    pm.HalfCauchy.rv_type: lambda beta: _half_t(np.array(1.0), beta),
+    pm.Gamma.rv_type: lambda shape, scale: _gamma(shape, scale, 1.0),
+    pm.InverseGamma.rv_type: lambda shape, scale: _gamma(shape, scale, -1.0),
+    pm.Bernoulli.rv_type: lambda p: Law(lower=0.0, upper=1.0, mixing=None, chance=p),
+    pm.Beta.rv_type: lambda a, b: Law(
         lower=0.0, upper=1.0, mixing=None, odds=(known(a, "shape"), known(b, "shape"))
     ),
 }
 
 
-def rule_name(op: Any) -> str:
-    """By exact class, since a subclass or a namesake may have any density."""
-    trusted = type(op).__module__.split(".")[0] in ("pymc", "pytensor", "pymc_lrm")
-    return type(op).__name__ if trusted else "custom"
-
-
 def read_prior(variable: Variable, shape: tuple[int, ...], expand: Callable[[Variable], Array]) -> Law:
-    node, op = variable.owner, variable.owner.op
-    truncated = rule_name(op) == "TruncatedRV"
-    name = rule_name(op.base_rv_op if truncated else op)
-    if name not in RULES:
-        raise UnsuitableError(f"has a {name.removesuffix('RV')} prior, which has no closed form here")
-    # A truncated variable's inputs are its generator, its size, the parameters and the bounds.
-    parameters = [expand(parameter) for parameter in (node.inputs[2:] if truncated else op.dist_params(node))]
-    if truncated:
-        return truncate(RULES[name](*parameters[:-2]), *parameters[-2:])
-    return RULES[name](*parameters, **({"shape": shape} if name == "MvNormalRV" else {}))
+    node = variable.owner
+    truncated = type(node.op) is pm.Truncated.rv_type
+    kind = type(node.op.base_rv_op if truncated else node.op)
+    if kind not in RULES:
+        raise UnsuitableError(
+            f"has a {kind.__name__.removesuffix('RV')} prior, which has no closed form here"
+        )
+    if truncated:  # its inputs are its generator, its size, the parameters and the bounds
+        *parameters, lower, upper = map(expand, node.inputs[2:])
+        return truncate(RULES[kind](*parameters), lower, upper)
+    parameters = list(map(expand, node.op.dist_params(node)))
+    return RULES[kind](*parameters, **({"shape": shape} if kind is pm.MvNormal.rv_type else {}))

@@ -6,43 +6,22 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pytensor.graph import ancestors
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array, Seed, generator, listing, whole_number
-from pymc_lrm._compat import Result, extend_group, group, make_result, set_group
+from pymc_lrm._compat import PYMC_6, Result, extend_group, group, loaded, make_result, set_group
 from pymc_lrm._threads import CORES
+from pymc_lrm.model.arguments import needing_pymc, starting_values
 from pymc_lrm.model.chains import run_chains
 from pymc_lrm.model.graphs import Graphs
 from pymc_lrm.model.plan import Analysis
 from pymc_lrm.model.pointwise import compute_log_likelihood, take_log_likelihood_request
 from pymc_lrm.model.posterior_checks import check_posterior
 from pymc_lrm.model.results import Labeller, constant_arrays, flat_draws, observed_arrays, term_attributes
-from pymc_lrm.model.steps import conjugate_steps
 from pymc_lrm.model.terms import Term
 
-# Settings of ``pm.sample`` that change nothing when PyMC's samplers do not run.
-_IDLE = {
-    *(
-        "blas_cores",
-        "compile_kwargs",
-        "backend",
-        "compute_convergence_checks",
-        "init",
-        "initvals",
-        "mp_ctx",
-        "n_init",
-    ),
-    *(
-        "jitter_max_retries",
-        "keep_warning_stat",
-        "nuts",
-        "nuts_sampler_kwargs",
-        "progressbar_theme",
-        "quiet",
-        "target_accept",
-    ),
-}
-_DEFAULTS = {"discard_tuned_samples": True, "return_inferencedata": True, "nuts_sampler": "pymc"}
 _GIBBS_TUNE = 300
 _PROBED_DRAWS = 200
 
@@ -79,7 +58,8 @@ def sample(
     var_names : sequence of str, optional
         The variables to keep. The default is all, Deterministics included.
     **kwargs
-        As for ``pm.sample``.
+        As for ``pm.sample``. ``initvals`` start every Gibbs chain; closed forms have no start. Settings
+        of NUTS and of compilation are checked, and matter only if PyMC's samplers run.
 
     Returns
     -------
@@ -95,21 +75,19 @@ def sample(
     tune = None if tune is None else whole_number(tune, "tune", 0)
     cores = CORES if cores is None else whole_number(cores, "cores", 1)
     analysis, pointwise = Analysis(model), take_log_likelihood_request(kwargs, model)
-    asked = {
-        key for key, value in kwargs.items() if value is not None and _DEFAULTS.get(key, ...) != value
-    } - _IDLE
+    asked = needing_pymc(kwargs)
+    starts = starting_values(model, kwargs.get("initvals"), chains)
     self_contained = len(analysis.variables) == len(model.free_RVs) > 0
-    if self_contained and not asked:
+    if self_contained and not asked and starts is not None:
         shown = bool(progressbar) and not kwargs.get("quiet")
         result = _sample_blocks(
-            analysis, generator(random_seed), draws, tune, chains, cores, shown, var_names
+            analysis, generator(random_seed), starts, draws, tune, cores, shown, var_names
         )
+        if kwargs.get("compute_convergence_checks"):
+            log_warnings(run_convergence_checks(result, model))
     else:
-        if not asked & {"step", "nuts_sampler"} and analysis.blocks:
-            kwargs["step"] = conjugate_steps(analysis, compile_kwargs=kwargs.get("compile_kwargs"))
-            others = set(model.free_RVs).difference(*map(analysis.stepped, analysis.blocks))
-            if not any(variable.dtype.startswith("float") for variable in others):
-                kwargs = {key: value for key, value in kwargs.items() if key not in ("nuts", "target_accept")}
+        if PYMC_6 and _calls_an_optimiser(model):
+            kwargs.setdefault("nuts_sampler", "pymc")
         settings = {"chains": chains, "cores": cores, "progressbar": progressbar, "var_names": var_names}
         result = pm.sample(
             draws,
@@ -131,17 +109,24 @@ def sample(
     return compute_log_likelihood(result, model) if pointwise else result
 
 
+def _calls_an_optimiser(model: pm.Model) -> bool:
+    """PyTensor's root finders and minimisers share their storage, so nutpie's threads crash on them."""
+    kinds = loaded("pytensor.tensor.optimize", "ScipyWrapperOp")
+    variables = ancestors([*model.basic_RVs, *model.potentials]) if kinds else ()
+    return any(variable.owner and isinstance(variable.owner.op, kinds) for variable in variables)
+
+
 def _sample_blocks(
     analysis: Analysis,
     rng: np.random.Generator,
+    starts: list[dict[Variable, Array]],
     draws: int,
     tune: int | None,
-    chains: int,
     cores: int,
     progressbar: bool,
     var_names: Sequence[str] | None,
 ) -> Result:
-    graphs, model = analysis.graphs, analysis.graphs.model
+    graphs, model, chains = analysis.graphs, analysis.graphs.model, len(starts)
     wanted = {variable.name: variable for variable in (*model.free_RVs, *model.deterministics)}
     if var_names is not None:
         if unknown := set(var_names) - wanted.keys():
@@ -153,7 +138,13 @@ def _sample_blocks(
     for block in analysis.blocks:
         if block.route == "gibbs":
             values |= run_chains(
-                block, rng.spawn(chains), draws, _GIBBS_TUNE if tune is None else tune, cores, progressbar
+                block,
+                rng.spawn(chains),
+                starts,
+                draws,
+                _GIBBS_TUNE if tune is None else tune,
+                cores,
+                progressbar,
             )
         elif block.posterior.is_independent:
             values |= block.draw(rng, chains * draws)
@@ -171,7 +162,10 @@ def _sample_blocks(
 
 
 def _data_groups(graphs: Graphs, terms: Sequence[Term]) -> dict[str, dict[str, Array]]:
-    groups = {"observed_data": observed_arrays(terms), "constant_data": constant_arrays(graphs, terms)}
+    groups = {
+        "observed_data": observed_arrays(graphs, terms),
+        "constant_data": constant_arrays(graphs, terms),
+    }
     return {name: arrays for name, arrays in groups.items() if arrays}
 
 
@@ -194,7 +188,7 @@ def _check_draws(result: Result, analysis: Analysis) -> dict[str, str]:
     graphs, attributes = analysis.graphs, {}
     for term in analysis.terms:
         sources, record = graphs.sources(term.eta), term.record
-        draws, (chains, length) = flat_draws(result, list(sources))
+        draws, (chains, length) = flat_draws(result, list(sources), graphs.model)
         if record.energy is None and len(draws) == len(sources):
             picked = np.arange(0, chains * length, max(1, chains * length // _PROBED_DRAWS))
             (etas,) = graphs.over_draws(

@@ -1,19 +1,15 @@
-"""The step method that plain ``pm.sample`` picks for conjugate blocks."""
+"""The step method for a conjugate block."""
 
-import sys
-from collections.abc import Sequence
 from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
-from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, StepMethodState
+from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
-from pymc_lrm._compat import step_methods
 from pymc_lrm.model.block import Block
 from pymc_lrm.model.collapsed import CollapsedMove, Point
 from pymc_lrm.model.graphs import Graphs
@@ -96,64 +92,3 @@ def conjugate_steps(analysis: Analysis, **kwargs: Any) -> list[ConjugateStep]:
         )
         for block in analysis.blocks
     ]
-
-
-class _Selector(BlockedStep):
-    """Claims the marked variables, analyses the model as it now stands, and hands out the real steps.
-
-    ``competence`` is shown no model, and a child added after a term may have undone its conjugacy.
-    """
-
-    # Under this name it is sent NUTS's settings, so that ``target_accept`` is no error without NUTS.
-    name = "nuts"
-
-    def __new__(
-        cls,
-        vars: Sequence[Variable],
-        *,
-        model: pm.Model,
-        initial_point: Point,
-        compile_kwargs: Any,
-        **nuts: Any,
-    ) -> Any:
-        claimed = {model.values_to_rvs[value] for value in get_value_vars_from_user_vars(vars, model)}
-        analysis = Analysis(model, [variable for variable in model.free_RVs if variable not in claimed])
-        common = {"initial_point": initial_point, "compile_kwargs": compile_kwargs}
-        steps: list[Any] = conjugate_steps(analysis, **common)
-        declined = analysis.graphs.ordered(claimed.difference(*map(analysis.stepped, analysis.blocks)))
-        if continuous := [variable for variable in declined if variable.dtype.startswith("float")]:
-            steps.append(pm.NUTS(continuous, model=model, **common, **nuts))
-        if binary := [variable for variable in declined if not variable.dtype.startswith("float")]:
-            steps.append(pm.BinaryGibbsMetropolis(binary, model=model, **common))
-        return steps[0] if len(steps) == 1 else CompoundStep(steps)
-
-    def step(self, point: Point) -> Any:
-        raise NotImplementedError("It is never an instance.")
-
-    @staticmethod
-    def competence(var: Variable, has_grad: bool) -> Competence:
-        marked = getattr(var.tag, "lrm_conjugate", False) and not _external_nuts_requested()
-        # Above IDEAL, because PyMC breaks a tie in favour of its own binary sampler.
-        return Competence.IDEAL + 1 if marked else Competence.INCOMPATIBLE
-
-
-def _external_nuts_requested() -> bool:
-    """``pm.sample(nuts_sampler="nutpie")`` raises if any variable has another step, so claim none."""
-    frame: Any = sys._getframe()
-    while frame is not None:
-        if frame.f_code.co_name == "sample" and frame.f_globals.get("__name__") == "pymc.sampling.mcmc":
-            return frame.f_locals.get("nuts_sampler") not in (None, "pymc")
-        frame = frame.f_back
-    return False
-
-
-def offer_steps(model: pm.Model) -> None:
-    """Mark the variables that are conjugate as the model stands."""
-    analysis = Analysis(model)
-    conjugate = set().union(*map(analysis.stepped, analysis.blocks))
-    for variable in model.free_RVs:
-        variable.tag.lrm_conjugate = variable in conjugate
-
-
-def register() -> None:
-    step_methods().append(_Selector)

@@ -101,11 +101,31 @@ class Structure:
 
     def atoms_at(self, values: Mapping[Variable, Array], blank: Array) -> Array:
         atoms = blank.copy()
-        for variable, (location, scale) in self._maps.items():
-            form = self._expansion.variables[variable]
-            value = np.ravel(np.log(values[variable]) if form.exponentiated else values[variable])
-            atoms[form.source.numbers.ravel()] = (value - location(atoms)) / scale(atoms)
+        for variable in self.variables:
+            self._read_into(atoms, variable, values[variable])
         return atoms
+
+    def _read_into(self, atoms: Array, variable: Variable, value: Array) -> None:
+        form = self._expansion.variables[variable]
+        location, scale = self._maps[variable]
+        value = np.ravel(np.log(value) if form.exponentiated else value)
+        atoms[form.source.numbers.ravel()] = (value - location(atoms)) / scale(atoms)
+
+    def moved_to(self, rng: np.random.Generator, state: State, initial: Mapping[Variable, Array]) -> State:
+        """The state with some variables set to a user's initial values. The other atoms stay as they are."""
+        if not initial.keys() & set(self.variables):
+            return state
+        atoms = self.blank_atoms()[None]
+        self.prior.write(rng, State(*(part[None] for part in state)), atoms)
+        (atoms,) = atoms
+        for variable in filter(initial.__contains__, self.variables):
+            source = self._expansion.variables[variable].source
+            value = _broadcast(initial[variable], source.numbers.shape, variable.name)
+            with np.errstate(all="ignore"):
+                self._read_into(atoms, variable, value)
+            if not source.law.supports(atoms[source.numbers]):
+                raise ValueError(f"The initial value of {variable.name} lies outside its prior: {value}.")
+        return self.prior.read(rng, atoms)
 
     def require_proper(self, precision: Array) -> None:
         """Flat priors need the data to identify their variables."""
@@ -130,3 +150,10 @@ class Structure:
         numbers = set(self._expansion.variables[variable].source.numbers.ravel().tolist())
         roles = {"indicator": self.roles.indicators, "chance": self.roles.chances, "scale": self.roles.scales}
         return next((role for role, members in roles.items() if numbers.intersection(members)), "coefficient")
+
+
+def _broadcast(value: Array, shape: tuple[int, ...], name: str) -> Array:
+    try:
+        return np.broadcast_to(value, shape)
+    except ValueError:
+        raise ValueError(f"The initial value of {name} has shape {value.shape}, not {shape}.") from None

@@ -6,8 +6,11 @@ from typing import Any
 
 import pymc as pm
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar.basic import Identity
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_lrm._common import Array
 from pymc_lrm.families.base import Data, Family
@@ -92,7 +95,7 @@ def find_terms(model: pm.Model) -> list[Term]:
 
 
 def _is_alias(op: Any) -> bool:
-    return type(getattr(op, "scalar_op", op)).__name__ in ("ViewOp", "Identity")
+    return type(op) is ViewOp or (type(op) is Elemwise and type(op.scalar_op) is Identity)
 
 
 def require_terms(model: pm.Model) -> list[Term]:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import scipy
+from pymc.distributions.transforms import LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
+from pymc_lrm.model.dependencies import INTERVAL_TRANSFORMS
 from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.priors import Law, UnsuitableError, rule_name
+from pymc_lrm.model.priors import Law, UnsuitableError
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,8 @@ def read_transform(variable: Variable, law: Law, graphs: Graphs) -> Transform:
     transform = graphs.model.rvs_to_transforms[variable]
     if transform is None:
         return Transform()
-    name = rule_name(transform)
-    bounds: Any = {"LogTransform": (0.0, np.inf), "LogOddsTransform": (0.0, 1.0)}.get(name)
-    if name in ("Interval", "IntervalTransform"):
+    bounds: Any = {LogTransform: (0.0, np.inf), LogOddsTransform: (0.0, 1.0)}.get(type(transform))
+    if type(transform) in INTERVAL_TRANSFORMS:
         given = zip(transform.args_fn(*variable.owner.inputs), (-np.inf, np.inf), strict=True)
         bounds = [_bound(bound, default, graphs) for bound, default in given]
     support = (0.0, np.inf) if law.exponentiated else (law.lower, law.upper)

@@ -132,7 +132,10 @@ class Unnormalized(ExponentialFamily):
         self, energy: Energy, gaps: Callable, roots: Array, log_ratios: Array, start: Array, like: Array
     ) -> ExponentialFamily:
         """The exponential family that agrees with the model to first order at the loss's minimiser."""
-        theta, rows = pt.tensor(shape=start.shape), pt.tensor(dtype=like.dtype, shape=(None, *like.shape[1:]))
+        theta, rows = (
+            pt.dvector(shape=start.shape),
+            pt.tensor(dtype=like.dtype, shape=(None, *like.shape[1:])),
+        )
         residuals = pytensor.function([theta], roots * (gaps(theta) - log_ratios), mode="FAST_COMPILE")
         values = pytensor.function([theta, rows], energy(theta, rows), mode="FAST_COMPILE")
         with np.errstate(all="ignore"):

@@ -134,7 +134,7 @@ def _pilot(
         result = sample(
             **size, model=model, random_seed=rng, progressbar=False, compute_convergence_checks=False
         )
-    draws, shape = flat_draws(result, model.free_RVs)
+    draws, shape = flat_draws(result, model.free_RVs, model)
     usable = np.ones(shape[0] * shape[1], bool)
     for term, swap in likelihoods.items():
         if swap.method != "dfd":

@@ -7,7 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor import sparse
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor.optimize import root
+from scipy.sparse import csr_matrix
 from support import QUIET, doubtful, draws_of, poisson_counts
 
 import pymc_lrm as lrm
@@ -64,6 +69,10 @@ ANALYTIC = {
     "lognormal": lambda: term([pm.math.log(2 * pm.LogNormal("a", 1, 2)), normal("b", ())]),
     "lognormal entry": lambda: term(pt.log(pm.LogNormal("a", 1, 2, shape=3)[1:])),
     "packaged graph": lambda: term(OpFromGraph([x := pt.dvector()], [2 * x[::-1] + 1])(normal())),
+    "sparse dot": lambda: term(sparse.dot(sparse.as_sparse(csr_matrix(MIXING)), normal(shape=(3, 1)))[:, 0]),
+    "structured dot": lambda: term(sparse.structured_dot(csr_matrix(MIXING), normal(shape=(3, 1)))[:, 0]),
+    "einsum": lambda: term(pt.einsum("ij,j->i", MIXING, normal(shape=3))),
+    "unread NaN": lambda: term(pt.where([True, False], normal(), np.array([np.nan, 1.0]))),
     "two terms": two_terms,
     "dims and data": with_dims,
 }
@@ -119,6 +128,18 @@ def scaled_term():
     pm.Potential("twice", 2 * pm.modelcontext(None)["y"])
 
 
+def root_of(value):
+    x = pt.dscalar()
+    return graph_replace(root(pt.exp(x) - value, x)[0], {x: pt.constant(1.0, dtype="float64")})
+
+
+class DimShuffle(ViewOp):
+    """It has the name of one linear Op and the parent of another."""
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.exp(inputs[0])
+
+
 DECLINED = {
     "exp": (lambda: term(pt.exp(normal())), "exp"),
     "square": (lambda: term(normal() ** 2), "power 2"),
@@ -130,6 +151,14 @@ DECLINED = {
     "sort": (lambda: term(pt.sort(normal())), "Sort"),
     "cumprod": (lambda: term(pt.cumprod(normal())), "not linear"),
     "rounding": (lambda: term(normal().astype("int64")), "whole number"),
+    "integer base": (lambda: term(pt.as_tensor([0, 1])[0].set(normal(shape=()))), "whole number"),
+    "half precision": (lambda: term(normal().astype("float16")), "narrow number"),
+    "root finder": (lambda: term([root_of(normal(shape=())), 1.0]), "Root"),
+    "namesake": (lambda: term(DimShuffle()(normal())), "DimShuffle"),
+    "lopsided covariance": (
+        lambda: term(pm.MvNormal("a", [1, 0], cov=np.array([[0.1, 0], [0.09, 0.1]]))),
+        "not symmetric",
+    ),
     "log of a uniform": (lambda: term(pt.log(pm.Uniform("a", 1, 4, shape=2))), "LogNormal"),
     "plain lognormal": (lambda: term(pm.LogNormal("a", shape=2)), "other than through its log"),
     "gamma": (lambda: term(pm.Gamma("a", 2, 1, shape=2)), "not Gaussian"),
@@ -193,6 +222,11 @@ def test_near_misses_go_to_pymc(name):
         (lambda: term(normal("b", ()) * normal()), {"b": "mcmc", "a": "gibbs"}),
         (lambda: term(pm.HalfNormal("s") * normal()), {"s": "mcmc", "a": "gibbs"}),
         (lambda: term(pm.Bernoulli("g", 0.5) * normal()), {"g": "mcmc", "a": "gibbs"}),
+        (lambda: term(pm.Bernoulli("g", 0.5, shape=2).astype(bool) * normal()), {"g": "gibbs", "a": "gibbs"}),
+        (
+            lambda: term((200 * pm.Bernoulli("g", 0.5, shape=2)).astype("int8") * normal()),
+            {"g": "mcmc", "a": "gibbs"},
+        ),
         (
             lambda: term(normal(shape=3)[pm.DiscreteUniform("k", 0, 1) + np.arange(2)]),
             {"k": "mcmc", "a": "mcmc"},
@@ -217,6 +251,11 @@ def test_labelled_variables_are_declined():
     with pm.Model(coords={"k": ["a", "b"]}):
         term(pymc.dims.Normal("a", 0, 3, dims="k"))
         assert lrm.explain().routes == {"a": "mcmc"}
+        assert draws_of(lrm.sample(20, tune=20, chains=1, nuts_sampler="pymc", **QUIET), "a").shape == (
+            1,
+            20,
+            2,
+        )
 
 
 def test_the_term_survives_copying_nesting_pickling_and_do():
