@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_lrm._common import Array, listing
 from pymc_lrm._compat import Result, group
-from pymc_lrm.model.results import aligned
+from pymc_lrm.sampling.results import aligned
 
 
 def scalar_draws(

@@ -7,17 +7,17 @@ import pymc as pm
 
 from pymc_lrm._common import Seed, generator, whole_number
 from pymc_lrm._compat import Result, group
+from pymc_lrm.data.states import encode
 from pymc_lrm.diagnostics.effects import edge_draws
 from pymc_lrm.diagnostics.figures import Figure, new_figure
-from pymc_lrm.diagnostics.prediction import forecast
+from pymc_lrm.diagnostics.out_of_sample import forecast
 from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws
-from pymc_lrm.families.ising import Ising
-from pymc_lrm.families.labels import encode
-from pymc_lrm.families.lattice import Lattice
-from pymc_lrm.families.potts import Potts
-from pymc_lrm.families.series import CMPINGARCH
-from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.terms import pick_term
+from pymc_lrm.families.counts.series.family import CMPINGARCH
+from pymc_lrm.families.lattices.ising import Ising
+from pymc_lrm.families.lattices.lattice import Lattice
+from pymc_lrm.families.lattices.potts import Potts
+from pymc_lrm.rewriter.terms import pick_term
+from pymc_lrm.symbolic.reader import Graphs
 
 
 def plot_lattice(

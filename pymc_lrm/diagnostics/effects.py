@@ -6,15 +6,15 @@ import pymc as pm
 
 from pymc_lrm._common import Array
 from pymc_lrm._compat import Result, make_result
+from pymc_lrm.data.layout import pair_matrix
 from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws, with_draw_coords
 from pymc_lrm.families.base import Data
-from pymc_lrm.families.graph import CMPGraph
-from pymc_lrm.families.layout import pair_matrix
-from pymc_lrm.families.network import IsingNetwork
-from pymc_lrm.families.regression import CMPRegression
-from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.results import Labeller, parameter_draws
-from pymc_lrm.model.terms import Term, pick_term
+from pymc_lrm.families.counts.graph import CMPGraph
+from pymc_lrm.families.counts.regression import CMPRegression
+from pymc_lrm.families.items.ising_network import IsingNetwork
+from pymc_lrm.rewriter.terms import Term, pick_term
+from pymc_lrm.sampling.results import Labeller, parameter_draws
+from pymc_lrm.symbolic.reader import Graphs
 
 
 def mean_effects(idata: Result, model: pm.Model | None = None, *, term: str | None = None) -> Result:

@@ -10,9 +10,9 @@ from pymc_lrm._common import Array, Seed, generator, whole_number
 from pymc_lrm._compat import Result, group
 from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws
 from pymc_lrm.families.base import Data
-from pymc_lrm.families.cmp_draws import NoDistributionError
-from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.terms import pick_term
+from pymc_lrm.rewriter.terms import pick_term
+from pymc_lrm.sites.cmp_draws import NoDistributionError
+from pymc_lrm.symbolic.reader import Graphs
 
 _LEVEL = 0.01
 

@@ -11,14 +11,14 @@ from pymc_lrm._compat import Result, density_estimate
 from pymc_lrm.diagnostics.comparison import scalar_draws
 from pymc_lrm.diagnostics.figures import Figure, new_figure
 from pymc_lrm.loss.choice import in_memory
-from pymc_lrm.loss.counted import CountedLoss
-from pymc_lrm.loss.estimators import Laplace
+from pymc_lrm.loss.counted.estimators import Laplace
+from pymc_lrm.loss.counted.loss import CountedLoss
 from pymc_lrm.loss.options import Options
 from pymc_lrm.loss.quadratic import Prior
-from pymc_lrm.model.fit import Fit
-from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.results import parameter_draws
-from pymc_lrm.model.terms import pick_term
+from pymc_lrm.rewriter.terms import pick_term
+from pymc_lrm.sampling.fit import Fit
+from pymc_lrm.sampling.results import parameter_draws
+from pymc_lrm.symbolic.reader import Graphs
 
 _MOST_PARAMETERS = 8
 

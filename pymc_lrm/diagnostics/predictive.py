@@ -13,10 +13,10 @@ from pymc_lrm._common import Array, Seed, generator, listing, warn, whole_number
 from pymc_lrm._compat import Result, extend_group, group, has_group, make_result
 from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws, with_draw_coords
 from pymc_lrm.families.base import Data
-from pymc_lrm.families.cmp_draws import NoDistributionError
-from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.results import Labeller, observed_arrays
-from pymc_lrm.model.terms import Term, require_terms
+from pymc_lrm.rewriter.terms import Term, require_terms
+from pymc_lrm.sampling.results import Labeller, observed_arrays
+from pymc_lrm.sites.cmp_draws import NoDistributionError
+from pymc_lrm.symbolic.reader import Graphs
 
 _PRIOR_ROUNDS = 20
 

@@ -11,9 +11,9 @@ from rich.progress import track
 from pymc_lrm._common import Array, whole_number
 from pymc_lrm._compat import Result, group
 from pymc_lrm.families.base import Data
-from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.results import parameter_draws
-from pymc_lrm.model.terms import Term
+from pymc_lrm.rewriter.terms import Term
+from pymc_lrm.sampling.results import parameter_draws
+from pymc_lrm.symbolic.reader import Graphs
 
 _MOST_UPDATES = 5e8  # of single sites: some tens of seconds
 _MOST_VALUES = 1e8

@@ -1,1 +1,1 @@
-"""Supports, statistics, site structure and simulators of the models, and input checking."""
+"""`Family`, what only some families can do, and one file for each model."""

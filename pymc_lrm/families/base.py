@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_lrm._common import Array, Seed, generator, require_memory, whole_number
-from pymc_lrm.families.alignment import are_names
-from pymc_lrm.families.layout import Layout
-from pymc_lrm.families.patterns import AnyPatterns, Patterns
-from pymc_lrm.families.sites import Sites
-from pymc_lrm.families.tables import count_table
+from pymc_lrm.data.alignment import are_names
+from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.tables import count_table
+from pymc_lrm.sites.kinds import Sites
+from pymc_lrm.sites.patterns import AnyPatterns, Patterns
 
 # From η to log Z and its gradient, for one observation.
 Normaliser: TypeAlias = Callable[[Array], tuple[float, Array]]

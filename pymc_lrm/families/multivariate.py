@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array, require_memory
-from pymc_lrm.families import inputs
+from pymc_lrm.data import inputs
+from pymc_lrm.data.layout import pair_matrix
+from pymc_lrm.data.tables import entry_keys
 from pymc_lrm.families.base import Data, Normaliser, RowFamily
-from pymc_lrm.families.layout import pair_matrix
-from pymc_lrm.families.patterns import Patterns
-from pymc_lrm.families.sites import FiniteSites
-from pymc_lrm.families.tables import entry_keys
+from pymc_lrm.sites.kinds import FiniteSites
+from pymc_lrm.sites.patterns import Patterns
 
 _MOST_ENUMERATED = 2**22  # states times statistics
 _MOST_AS_ONE_SITE = 2**12  # states

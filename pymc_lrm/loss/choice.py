@@ -7,15 +7,15 @@ import numpy as np
 
 from pymc_lrm.families.base import Data, Family
 from pymc_lrm.families.multivariate import as_one_site
-from pymc_lrm.families.patterns import AnyPatterns, Patterns
-from pymc_lrm.loss.counted import SPARSE, CountedLoss
-from pymc_lrm.loss.direct import Direct, DirectLoss
-from pymc_lrm.loss.estimators import Laplace, is_count_estimator
-from pymc_lrm.loss.matching import Matching
-from pymc_lrm.loss.newton import locate
+from pymc_lrm.loss.counted.estimators import Laplace, is_count_estimator
+from pymc_lrm.loss.counted.loss import SPARSE, CountedLoss
+from pymc_lrm.loss.counted.matching import Matching
+from pymc_lrm.loss.direct.loss import Direct, DirectLoss
+from pymc_lrm.loss.direct.newton import locate
 from pymc_lrm.loss.options import Options
 from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.loss.weights import tilted, weigh
+from pymc_lrm.sites.patterns import AnyPatterns, Patterns
 
 Estimate: TypeAlias = CountedLoss | DirectLoss
 

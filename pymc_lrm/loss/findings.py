@@ -6,13 +6,13 @@ import numpy as np
 
 from pymc_lrm._common import Array, listing
 from pymc_lrm._linalg import independent_columns
-from pymc_lrm.families.layout import Layout
-from pymc_lrm.families.patterns import Patterns
-from pymc_lrm.families.sites import FiniteSites
+from pymc_lrm.data.layout import Layout
 from pymc_lrm.loss.choice import Estimate
-from pymc_lrm.loss.counted import SPARSE, CountedLoss
-from pymc_lrm.loss.direct import DirectLoss
+from pymc_lrm.loss.counted.loss import SPARSE, CountedLoss
+from pymc_lrm.loss.direct.loss import DirectLoss
 from pymc_lrm.loss.options import Options
+from pymc_lrm.sites.kinds import FiniteSites
+from pymc_lrm.sites.patterns import Patterns
 
 _LEAST_GROUP = 5  # observations for each parameter
 _AMPLE = 100  # sites for each parameter, above which the quadratic form is not probed

@@ -5,11 +5,11 @@ from typing import Any, TypeAlias
 
 from pymc_lrm._common import real_number
 from pymc_lrm.families.base import Family
-from pymc_lrm.loss.bootstrap import Bootstrap
-from pymc_lrm.loss.direct import Direct
-from pymc_lrm.loss.estimators import CountEstimator, is_count_estimator
-from pymc_lrm.loss.matching import Matching, Offsets
-from pymc_lrm.loss.sandwich import Sandwich
+from pymc_lrm.loss.calibration.bootstrap import Bootstrap
+from pymc_lrm.loss.calibration.sandwich import Sandwich
+from pymc_lrm.loss.counted.estimators import CountEstimator, is_count_estimator
+from pymc_lrm.loss.counted.matching import Matching, Offsets
+from pymc_lrm.loss.direct.loss import Direct
 from pymc_lrm.loss.weights import InverseMultiquadric, PoissonWeights, Weights
 
 Ratios: TypeAlias = CountEstimator | Direct | str

@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 
 from pymc_lrm._common import Array, real_number
-from pymc_lrm.families.patterns import Patterns
-from pymc_lrm.families.rowwise import apply_to_rows
+from pymc_lrm.data.rowwise import apply_to_rows
+from pymc_lrm.sites.patterns import Patterns
 
 LogWeights: TypeAlias = Callable[[Array], Array]
 _NEGLIGIBLE = 1e-14

@@ -9,12 +9,12 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import lenient_cholesky
-from pymc_lrm.families.patterns import Patterns
-from pymc_lrm.families.sites import CountSites, Sites
-from pymc_lrm.loss.direct import DirectLoss
-from pymc_lrm.loss.newton import locate
+from pymc_lrm.loss.calibration.sandwich import with_neighbours
+from pymc_lrm.loss.direct.loss import DirectLoss
+from pymc_lrm.loss.direct.newton import locate
 from pymc_lrm.loss.quadratic import Prior
-from pymc_lrm.loss.sandwich import with_neighbours
+from pymc_lrm.sites.kinds import CountSites, Sites
+from pymc_lrm.sites.patterns import Patterns
 
 
 def _moves(sites: Sites, step: int) -> tuple[Array, Array, Array]:

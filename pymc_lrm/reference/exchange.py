@@ -19,8 +19,8 @@ from pytensor.graph.basic import Variable
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import lenient_cholesky
 from pymc_lrm.families.base import Data, Family
-from pymc_lrm.families.cmp_draws import NoDistributionError
-from pymc_lrm.model.collapsed import Point
+from pymc_lrm.sampling.collapsed import Point
+from pymc_lrm.sites.cmp_draws import NoDistributionError
 
 _TARGET_ACCEPTANCE = 0.3
 _MOST_MOVES = 10  # in one draw

@@ -14,19 +14,19 @@ from pytensor.graph.op import Op
 
 from pymc_lrm._common import Array
 from pymc_lrm._compat import WithGradient
+from pymc_lrm.data.rowwise import as_observations
+from pymc_lrm.data.tables import distinct_rows
+from pymc_lrm.distributions.cmp import ConwayMaxwellPoisson
 from pymc_lrm.families.base import Normaliser
-from pymc_lrm.families.custom import ExponentialFamily
+from pymc_lrm.families.counts.series.loss import SeriesLoss
+from pymc_lrm.families.items.custom import ExponentialFamily
 from pymc_lrm.families.multivariate import all_rows
-from pymc_lrm.families.rowwise import as_observations
-from pymc_lrm.families.sites import count_window
-from pymc_lrm.families.tables import distinct_rows
-from pymc_lrm.loss import pseudolikelihood
 from pymc_lrm.loss.choice import in_memory
-from pymc_lrm.loss.feedback import SeriesLoss
-from pymc_lrm.model.kernel_ops import log_rates
-from pymc_lrm.model.terms import Record, Term
+from pymc_lrm.loss.direct import pseudolikelihood
 from pymc_lrm.reference.dfd import FisherDivergence
-from pymc_lrm.reference.distribution import ConwayMaxwellPoisson
+from pymc_lrm.rewriter.terms import Record, Term
+from pymc_lrm.sites.kinds import count_window
+from pymc_lrm.symbolic.kernel_ops import log_rates
 
 _MOST_STATES = 2**16
 

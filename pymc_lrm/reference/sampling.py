@@ -15,16 +15,16 @@ from pytensor.graph.basic import Variable
 from pymc_lrm._common import Array, LRMWarning, Seed, generator, whole_number
 from pymc_lrm._compat import Result
 from pymc_lrm._threads import CORES
-from pymc_lrm.families.graph import CMPGraph
-from pymc_lrm.model.graphs import Graphs
-from pymc_lrm.model.plan import Analysis
-from pymc_lrm.model.pointwise import compute_log_likelihood, take_log_likelihood_request
-from pymc_lrm.model.rebuilding import Copy
-from pymc_lrm.model.results import flat_draws
-from pymc_lrm.model.sampling import add_term_data, annotate, sample
-from pymc_lrm.model.terms import Term, require_terms
+from pymc_lrm.families.counts.graph import CMPGraph
 from pymc_lrm.reference.exchange import Exchange, Intractable
 from pymc_lrm.reference.likelihoods import Likelihood, likelihood
+from pymc_lrm.rewriter.plan import Analysis
+from pymc_lrm.rewriter.terms import Term, require_terms
+from pymc_lrm.sampling.pointwise import compute_log_likelihood, take_log_likelihood_request
+from pymc_lrm.sampling.results import flat_draws
+from pymc_lrm.sampling.sample import add_term_data, annotate, sample
+from pymc_lrm.symbolic.copying import Copy
+from pymc_lrm.symbolic.reader import Graphs
 
 METHODS = ("exact", "exchange", "pseudolikelihood", "dfd")
 _ADAPTED_DIMENSIONS = 12

@@ -8,7 +8,8 @@ from scipy import sparse
 from support import doubtful, lattice_edges
 
 import pymc_lrm as lrm
-from pymc_lrm.families import chunks, tiles
+from pymc_lrm.data import chunks
+from pymc_lrm.families.lattices import tiles
 
 DIRECT = {"ratios": lrm.Direct()}
 

@@ -24,9 +24,9 @@ from support import (
 )
 
 import pymc_lrm as lrm
-from pymc_lrm.model.terms import find_terms
 from pymc_lrm.reference.dfd import FisherDivergence
 from pymc_lrm.reference.likelihoods import likelihood
+from pymc_lrm.rewriter.terms import find_terms
 
 pytestmark = doubtful
 SHORT = {"chains": 2, "cores": 1, "compute_convergence_checks": False, **QUIET}

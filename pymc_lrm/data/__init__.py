@@ -1,0 +1,1 @@
+"""Checking and labelling input; tables of distinct rows; work in chunks."""

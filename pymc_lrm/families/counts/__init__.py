@@ -1,0 +1,1 @@
+"""Conway-Maxwell-Poisson counts: alone, with covariates, in rows and in series."""

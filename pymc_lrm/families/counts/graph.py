@@ -1,0 +1,107 @@
+"""The Conway-Maxwell-Poisson graphical model."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from pymc_lrm._common import Array, whole_number
+from pymc_lrm.data import inputs
+from pymc_lrm.data.layout import Layout, pair_labels, pair_matrix
+from pymc_lrm.families.base import Data, shape_of
+from pymc_lrm.families.multivariate import (
+    MultivariateFamily,
+    pair_columns,
+    pair_products,
+    read_rows,
+    require_room_for_pairs,
+    rest_of_row,
+)
+from pymc_lrm.sites.cmp_draws import NoDistributionError, require_drawn, sweep_graph
+from pymc_lrm.sites.kinds import CountSites, Sites
+
+_LARGEST_MAX_COUNT = 100_000
+
+
+class CMPGraph(MultivariateFamily):
+    """Rows of dependent counts, p(x) ∝ exp(Σ linearᵢ·xᵢ − Σ pairwiseᵢⱼ·xᵢxⱼ − Σ dispersionᵢ·log xᵢ!).
+
+    Pairs are in the order of ``numpy.triu_indices(d, 1)``. Note the sign: a positive ``pairwise`` is
+    *negative* dependence.
+
+    Parameters
+    ----------
+    max_count : int, optional
+        The largest possible count. Without one the model can be normalised only where no ``pairwise`` and
+        no ``dispersion`` is negative, so positive dependence needs it.
+    """
+
+    _offsets = (-2, -1, 1, 2)
+    _sweeps = 50
+    _divergence_advice = (
+        "Set max_count to allow positive dependence (a negative pairwise), or give pairwise and dispersion "
+        "positive priors or a lower bound of 0."
+    )
+
+    def __init__(self, max_count: int | None = None) -> None:
+        self.max_count = None if max_count is None else whole_number(max_count, "max_count", 1)
+        if (self.max_count or 0) > _LARGEST_MAX_COUNT:
+            raise ValueError(f"max_count must be at most {_LARGEST_MAX_COUNT:,}, not {max_count:,}.")
+        self._limit = float(self.max_count or np.inf)
+
+    def __repr__(self) -> str:
+        return f"CMPGraph(max_count={self.max_count})"
+
+    def _read(self, observed: Any, frequencies: Any) -> Data:
+        data = read_rows(inputs.counts(observed, "observed", self.max_count), observed, frequencies)
+        if len(data.columns) < 2:
+            raise ValueError(
+                f"observed needs at least 2 columns, but has shape {np.shape(observed)}. Use CMP."
+            )
+        require_room_for_pairs(data)
+        return data
+
+    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
+        return self._read(np.zeros(shape_of(size, (2,), "(rows, columns)"), dtype=int), None)
+
+    def _layout(self, data: Data) -> Layout:
+        return Layout(
+            {"linear": data.columns, "pairwise": pair_labels(data.columns), "dispersion": data.columns}
+        )
+
+    def _blocks(self, rows: Array) -> list[Sites]:
+        nodes, contexts = rows.shape[1], rest_of_row(rows)
+        ones, zeros = np.ones((len(rows), 1)), np.zeros(len(rows))
+        blocks: list[Sites] = []
+        for node, columns in enumerate(pair_columns(nodes)):
+            columns = np.append(columns, nodes * (nodes + 1) // 2 + node)
+            design = np.hstack([ones, -np.delete(rows, node, axis=1)])
+            blocks.append(
+                CountSites(columns, rows[:, node], contexts[:, node], design, ones, zeros, self._limit)
+            )
+        return blocks
+
+    def _joint(self, rows: Array) -> tuple[Array, Array]:
+        return np.hstack([rows, -pair_products(rows), -scipy.special.gammaln(rows + 1)]), np.zeros(len(rows))
+
+    def _site_states(self) -> Array | None:
+        return None if self.max_count is None else np.arange(self.max_count + 1.0)
+
+    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        if self._divergent(data, eta[None])[0]:
+            raise NoDistributionError(
+                f"The graph cannot be normalised at these parameters. {self._divergence_advice}"
+            )
+        rows, nodes = np.array(data.values, dtype=np.int64, order="C"), len(data.columns)
+        linear, pairwise, dispersion = np.split(eta.copy(), [nodes, -nodes])
+        sweep_graph(rng, rows, linear, pair_matrix(pairwise, nodes), dispersion, self._limit, sweeps)
+        return require_drawn(rows)
+
+    def _summaries(self, data: Data) -> dict[str, float]:
+        zeros = zip(data.columns, np.mean(data.values == 0, axis=0), strict=True)
+        return super()._summaries(data) | {f"share of zeros in {name}": share for name, share in zeros}
+
+    def _divergent(self, data: Data, etas: Array) -> Array:
+        nodes = len(data.columns)
+        flat = (etas[:, -nodes:] == 0) & (etas[:, :nodes] >= 0)
+        return ((etas[:, nodes:] < 0).any(axis=1) | flat.any(axis=1)) & (self.max_count is None)

@@ -1,0 +1,57 @@
+"""The Ising model on a lattice."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_lrm._common import Array
+from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.states import spin_states
+from pymc_lrm.families.base import Data
+from pymc_lrm.families.lattices.lattice import Lattice
+
+_SPINS = np.array([-1, 1])
+
+
+class Ising(Lattice):
+    """Spins s = ±1 on a grid, p(s) ∝ exp(field·Σ sᵢ + coupling·Σ sᵢsⱼ), with each edge counted once.
+
+    0/1 and booleans are mapped to ±1. An extra leading axis of ``observed`` is a stack of independent grids.
+    The masked entries of a ``numpy.ma`` array are sites that exist but were not observed.
+
+    Parameters
+    ----------
+    boundary : {"free", "periodic"}
+    neighbours : int, optional
+        4 (the default) or 8 in two dimensions; 6 (the default) or 26 in three.
+    ndim : {2, 3}
+        The number of dimensions of one grid.
+    mask : array of bool, optional
+        True where the grid has no site, such as the sea around an island.
+    """
+
+    def __init__(
+        self, boundary: str = "free", *, neighbours: int | None = None, ndim: int = 2, mask: Any = None
+    ) -> None:
+        super().__init__(boundary, neighbours, ndim, mask)
+
+    def _find_states(self, values: Any) -> Array:
+        return spin_states(values)
+
+    def _simulated_states(self) -> Array:
+        return _SPINS
+
+    def _layout(self, data: Data) -> Layout:
+        return Layout({"field": None, "coupling": None})
+
+    def _site_statistics(self, tallies: Array) -> Array:
+        design = np.column_stack([np.ones(len(tallies)), tallies @ _SPINS])
+        return design[:, None, :] * _SPINS[:, None]
+
+    def _potts_form(self, eta: Array) -> tuple[float, float]:
+        return 2 * eta[1], 2 * eta[0]
+
+    def _statistics(self, data: Data) -> Array:
+        states, graph = self._numbered(data), self._graph(data)
+        total = _SPINS[states[self._present(data)]].sum()
+        return np.array([total, 2 * graph.agreement(states) - len(graph.edges[0])])

@@ -1,0 +1,173 @@
+"""What Ising and Potts lattices have in common: geometry, masks, and the pattern table."""
+
+from abc import abstractmethod
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import scipy
+
+from pymc_lrm._common import Array, require_memory, whole_number
+from pymc_lrm.data import inputs
+from pymc_lrm.data.chunks import is_lazy
+from pymc_lrm.data.states import encode
+from pymc_lrm.data.tables import row_keys
+from pymc_lrm.families.base import Data, Family, shape_of
+from pymc_lrm.families.lattices.site_graph import SiteGraph
+from pymc_lrm.families.lattices.tiles import Coding, Tiling
+from pymc_lrm.sites.kinds import FiniteSites
+from pymc_lrm.sites.patterns import Patterns
+
+
+class Lattice(Family):
+    """A Markov random field on a rectangular grid, or on a stack of independent grids."""
+
+    _sweeps = 100
+
+    def __init__(self, boundary: str, neighbours: int | None, ndim: int, mask: Any) -> None:
+        if boundary not in ("free", "periodic"):
+            raise ValueError(f"boundary must be 'free' or 'periodic', not {boundary!r}.")
+        if whole_number(ndim, "ndim", 2) > 3:
+            raise ValueError(f"ndim must be 2 or 3, not {ndim}.")
+        faces, corners = 2 * ndim, 3**ndim - 1
+        if neighbours not in (None, faces, corners):
+            raise ValueError(f"neighbours must be {faces} or {corners} when ndim={ndim}, not {neighbours!r}.")
+        self.boundary, self.neighbours, self.ndim = boundary, neighbours or faces, ndim
+        steps = np.array([step for step in product((-1, 0, 1), repeat=ndim) if any(step)])
+        self._steps = steps if neighbours == corners else steps[np.abs(steps).sum(axis=1) == 1]
+        self._mask = None if mask is None else _read_mask(mask, ndim)
+        self._graphs: dict[tuple[int, ...], SiteGraph] = {}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(boundary={self.boundary!r}, neighbours={self.neighbours})"
+
+    @abstractmethod
+    def _find_states(self, values: Any) -> Array:
+        """The sorted labels of the states."""
+
+    @abstractmethod
+    def _simulated_states(self) -> Array: ...
+
+    @abstractmethod
+    def _site_statistics(self, tallies: Array) -> Array:
+        """Each state's statistics, from how many neighbours are in each state."""
+
+    @abstractmethod
+    def _potts_form(self, eta: Array) -> tuple[float, float]:
+        """The gain for an agreeing edge, and for a site in the second state."""
+
+    def _read(self, observed: Any, frequencies: Any) -> Data:
+        if frequencies is not None:
+            raise ValueError("frequencies do not apply to a lattice. Pass repeated grids as a stack.")
+        missing = np.ma.getmaskarray(observed) if np.ma.is_masked(observed) else None
+        if missing is not None:
+            observed = _filled(np.ma.getdata(observed), missing)
+        values = inputs.as_array(observed, "observed")
+        self._check_shape(values.shape)
+        if self._mask is not None:
+            values = _filled(values, np.broadcast_to(self._mask, values.shape))
+        values = inputs.finite(values, "observed")
+        return Data(values, states=self._find_states(values), missing=missing)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if len(shape) not in (self.ndim, self.ndim + 1):
+            raise ValueError(
+                f"observed must be a {self.ndim}-D grid or a stack of them, but has shape {shape}."
+            )
+        grid = shape[-self.ndim :]
+        if self.boundary == "periodic" and min(grid) < 3:
+            raise ValueError(f"A periodic grid needs at least 3 sites along each axis, but has shape {grid}.")
+        if self._mask is not None and self._mask.shape != grid:
+            raise ValueError(f"mask has shape {self._mask.shape}, but the grid has shape {grid}.")
+
+    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
+        shape = shape_of(size, (self.ndim, self.ndim + 1), "the shape of a grid or of a stack of grids")
+        self._check_shape(shape)
+        states = self._simulated_states()
+        # Cluster moves melt an ordered start quickly, whereas order grows slowly out of a random one.
+        return Data(np.full(shape, rng.choice(states), dtype=states.dtype), states=states)
+
+    def _stacked(self, array: Any) -> Any:
+        return array if array is None or array.ndim > self.ndim else array[None]
+
+    def _tiling(self, data: Data) -> Tiling:
+        coding = Coding(data.states, self._steps, data.missing is not None)
+        if coding.size >= 2**63:
+            raise ValueError(
+                f"{len(data.states)} states with {self.neighbours} neighbours make too many patterns to "
+                "number. Use fewer classes or fewer neighbours."
+            )
+        periodic = self.boundary == "periodic"
+        return Tiling(self._stacked(data.values), self._mask, self._stacked(data.missing), coding, periodic)
+
+    def _patterns(self, data: Data, pool: bool = True) -> Patterns:
+        tiling, size = self._tiling(data), len(data.states)
+        codes, digits, counts = tiling.table()
+        require_memory(float(len(codes)) * size * (8 + self.neighbours / 8), f"A lattice with {size} states")
+        tallies = (digits[:, 1:, None] == np.arange(size)).sum(axis=1)
+        # A conditional depends on the neighbours only through the differences between the tallies.
+        contexts = row_keys(tallies - tallies.min(axis=1, keepdims=True) if pool else digits[:, 1:])
+        statistics = self._site_statistics(tallies.astype(float))
+        columns = np.arange(statistics.shape[-1])
+        sites = FiniteSites(columns, digits[:, 0], contexts, np.arange(float(size)), statistics)
+        notes = () if np.ptp(digits[:, 0]) else ("The grid has one colour: every site is in the same state.",)
+        return Patterns([sites], counts, len(columns), partial(tiling.neighbour_products, codes), notes=notes)
+
+    def _graph(self, data: Data) -> SiteGraph:
+        """The lattice's edges, with none at a masked site."""
+        shape = self._stacked(data.values).shape
+        if shape not in self._graphs:
+            require_memory(np.prod(shape) * 8.0 * self.neighbours, f"Simulating a lattice of shape {shape}")
+            sites = np.arange(np.prod(shape)).reshape(shape)
+            sites = sites if self._mask is None else np.where(self._mask, -1, sites)
+            widths = [(0, 0)] + [(1, 1)] * self.ndim
+            periodic = self.boundary == "periodic"
+            padded = np.pad(sites, widths, "wrap") if periodic else np.pad(sites, widths, constant_values=-1)
+            windows = np.lib.stride_tricks.sliding_window_view(padded, shape)[0]
+            ends = np.stack([windows[*(step + 1)].ravel() for step in self._steps], axis=1)
+            starts = np.broadcast_to(sites.reshape(-1, 1), ends.shape)
+            real = (starts >= 0) & (ends >= 0)
+            entries = np.ones(real.sum()), (starts[real], ends[real])
+            self._graphs = {shape: SiteGraph(scipy.sparse.csr_array(entries, shape=(sites.size, sites.size)))}
+        return self._graphs[shape]
+
+    def _numbered(self, data: Data) -> Array:
+        return encode(data.values, data.states).astype(np.int32, order="C").ravel()
+
+    def _present(self, data: Data) -> Array | slice:
+        """The sites that exist, in the flattened stack."""
+        return slice(None) if self._mask is None else ~np.broadcast_to(self._mask, data.values.shape).ravel()
+
+    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        states, (coupling, pull) = self._numbered(data), self._potts_form(eta)
+        self._graph(data).advance(rng, states, len(data.states), coupling, np.full(states.size, pull), sweeps)
+        return data.states[states].reshape(data.values.shape)
+
+    def _summaries(self, data: Data) -> dict[str, float]:
+        _, digits, counts = self._tiling(data).table()
+        own, around, shares = digits[:, :1], digits[:, 1:], counts / counts.sum()
+        alike, present = (around == own).sum(axis=1), (around < len(data.states)).sum(axis=1)
+        return {
+            "share of neighbours that agree": shares @ alike / max(shares @ present, 1e-300),
+            "share of sites like every neighbour": shares @ (alike == present),
+            "share of sites unlike every neighbour": shares @ (alike == 0),
+            "share of the commonest state": np.bincount(own[:, 0], shares).max(),
+        }
+
+
+def _read_mask(mask: Any, ndim: int) -> Array:
+    array = np.array(inputs.as_array(mask, "mask"))
+    if array.dtype != bool or array.ndim != ndim:
+        raise ValueError(f"mask must be a {ndim}-D grid of booleans, True where there is no site.")
+    if array.all():
+        raise ValueError("mask is True everywhere, so it leaves no site. True marks a site as absent.")
+    return array
+
+
+def _filled(values: Any, hidden: Array) -> Any:
+    """A copy in which hidden sites hold a label that occurs anyway, whatever they held before."""
+    if hidden.all():
+        raise ValueError("observed is masked everywhere, so it is empty.")
+    label = values[np.unravel_index(np.argmin(hidden), hidden.shape)]
+    return np.where(hidden, label.compute() if is_lazy(label) else label, values)

@@ -1,0 +1,98 @@
+"""The Potts model on a lattice."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_lrm._common import Array, listing, whole_number
+from pymc_lrm.data import inputs
+from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.states import distinct_labels, require_states
+from pymc_lrm.families.base import Data
+from pymc_lrm.families.lattices.lattice import Lattice
+
+
+class Potts(Lattice):
+    """Classes on a grid, p(s) ∝ exp(coupling·Σ 1[sᵢ = sⱼ]), with each edge counted once.
+
+    Labels may be any whole numbers or text. Stacks and unobserved sites are as for `Ising`.
+
+    Parameters
+    ----------
+    states : int or sequence, optional
+        The number of classes, or their labels. The default is the labels that occur, so give it if a class
+        may be absent from the data.
+    boundary, neighbours, ndim, mask
+        As for `Ising`.
+    """
+
+    def __init__(
+        self,
+        states: Any = None,
+        boundary: str = "free",
+        *,
+        neighbours: int | None = None,
+        ndim: int = 2,
+        mask: Any = None,
+    ) -> None:
+        super().__init__(boundary, neighbours, ndim, mask)
+        self._size: int | None = None
+        self._labels: Array | None = None
+        if np.iterable(states) and not isinstance(states, str):
+            self._labels = np.unique(inputs.as_array(list(states), "states"))
+            if len(self._labels) != len(list(states)) or len(self._labels) < 2:
+                raise ValueError(f"states must list at least 2 labels, each once, not {states!r}.")
+        elif states is not None:
+            self._size = whole_number(states, "states", 2)
+
+    def _find_states(self, values: Any) -> Array:
+        present = distinct_labels(values)
+        if self._labels is not None:
+            require_states(
+                values, present, self._labels, f"has a label outside states=[{listing(self._labels)}]"
+            )
+            return self._labels
+        if present.dtype.kind == "f":
+            whole = present[present == np.floor(present)]
+            require_states(values, present, whole, "has a fractional label, so it is not cut into classes")
+        if self._size is None and len(present) < 2:
+            raise ValueError(
+                f"observed has one colour, {present[0]}, so the number of classes is unknown. Give "
+                "Potts(states=...)."
+            )
+        if len(present) > (self._size or np.inf):
+            raise ValueError(
+                f"observed has {len(present)} labels ({listing(present)}), but states={self._size}."
+            )
+        return present if self._size is None else _completed(present, self._size)
+
+    def _simulated_states(self) -> Array:
+        if self._labels is None and self._size is None:
+            raise ValueError("Simulating needs the number of classes. Give Potts(states=...).")
+        return np.arange(self._size or 0) if self._labels is None else self._labels
+
+    def _layout(self, data: Data) -> Layout:
+        return Layout({"coupling": None})
+
+    def _site_statistics(self, tallies: Array) -> Array:
+        return tallies[..., None]
+
+    def _potts_form(self, eta: Array) -> tuple[float, float]:
+        return eta[0], 0.0
+
+    def _statistics(self, data: Data) -> Array:
+        return np.array([self._graph(data).agreement(self._numbered(data))])
+
+
+def _completed(present: Array, size: int) -> Array:
+    """The labels that occur, and made-up ones for the classes that do not."""
+    if len(present) == size:
+        return present
+    if present.dtype.kind in "US":
+        spare = np.array([f"unseen {k}" for k in range(size)])
+    else:
+        present = present.astype(np.int64)
+        spare = np.arange(size) + (
+            0 if 0 <= present[0] <= present[-1] < size else present[0] - (present[0] > 1)
+        )
+    return np.union1d(present, np.setdiff1d(spare, present)[: size - len(present)])

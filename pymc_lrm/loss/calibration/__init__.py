@@ -1,0 +1,1 @@
+"""The ways to set β, which gives the posterior its width."""

@@ -1,0 +1,124 @@
+"""Matching sets: the states with which each observation is compared."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TypeAlias
+
+import numpy as np
+import scipy
+
+from pymc_lrm._common import Array
+from pymc_lrm.data.rowwise import as_observations
+from pymc_lrm.sites.kinds import CountSites, Sites
+
+_DISCONNECTED = "so the support is disconnected and the loss cannot tell all distributions apart."
+
+
+@dataclass(frozen=True, init=False)
+class Offsets:
+    """Compare each value with those at fixed distances from it, one site at a time.
+
+    A comparison that leaves the support is dropped. On a finite support the distances count states.
+
+    Parameters
+    ----------
+    offsets : sequence of int
+        Distinct and non-zero, with no common divisor, such as ``[1]`` or ``[-2, -1, 1, 2]``.
+    """
+
+    offsets: tuple[int, ...]
+
+    def __init__(self, offsets: Iterable[int]) -> None:
+        steps = list(offsets) if np.iterable(offsets) else None
+        if steps is None or not all(isinstance(step, Integral) for step in steps):
+            raise TypeError(f"offsets must be a list of whole numbers, such as [-1, 1], not {offsets!r}.")
+        steps = [int(step) for step in steps]
+        if not steps or 0 in steps or len(set(steps)) < len(steps):
+            raise ValueError(f"offsets must be distinct, non-zero and not empty, but are {steps}.")
+        if (divisor := math.gcd(*steps)) > 1:
+            raise ValueError(
+                f"offsets {steps} reach only multiples of {divisor}, {_DISCONNECTED} Add 1 or -1."
+            )
+        object.__setattr__(self, "offsets", tuple(steps))
+
+    def __repr__(self) -> str:
+        return f"Offsets({list(self.offsets)})"
+
+
+# None compares each value with every other state of a finite support.
+Matching: TypeAlias = Offsets | Callable | None
+
+
+def site_alternatives(matching: Matching, sites: Sites) -> tuple[Array, Array, Array]:
+    """For each comparison that stays in the support: its pattern, its alternative, and 1/|matching set|."""
+    if callable(matching):
+        rows, alternatives, shares = _own_alternatives(matching, sites)
+    else:
+        steps = np.arange(1, sites.limit + 1) if matching is None else np.array(matching.offsets)
+        alternatives = (sites.values[:, None] + steps).ravel()
+        rows, shares = np.arange(alternatives.size) // len(steps), np.full(alternatives.size, 1 / len(steps))
+        if matching is None:
+            alternatives %= sites.limit + 1
+        elif sites.limit < 2 * np.abs(steps).max() and np.abs(steps).min() > 1:
+            _require_connected(lambda value: value + steps, sites.limit, sites.limit)
+    inside = (alternatives >= 0) & (alternatives <= sites.limit)
+    if not isinstance(sites, CountSites) and sites.open_ended and alternatives.max() > sites.limit:
+        raise ValueError(f"matching reaches the count {alternatives.max():g}, too far beyond the data.")
+    return rows[inside], alternatives[inside], shares[inside]
+
+
+def _own_alternatives(matching: Callable, sites: Sites) -> tuple[Array, Array, Array]:
+    def positions(position: int) -> Array:
+        value = position if isinstance(sites, CountSites) else sites.states[position]
+        found = np.ravel(call_matching(matching, np.array([value], dtype=float)))
+        return found if isinstance(sites, CountSites) else _positions(found, sites.states)
+
+    _require_connected(positions, min(sites.limit, min(sites.values.max(), 500) + 5), sites.limit)
+    sets = {value: positions(int(value)) for value in np.unique(sites.values)}
+    found = [sets[value] for value in sites.values]
+    sizes = np.array([len(alternatives) for alternatives in found])
+    rows = np.repeat(np.arange(len(found)), sizes)
+    return rows, np.concatenate(found), 1 / sizes[rows]
+
+
+def _positions(values: Array, states: Array) -> Array:
+    """Each value's place among the states; −1 if it is not one."""
+    return np.where(np.isin(values, states), np.searchsorted(states, values), -1.0)
+
+
+def call_matching(matching: Callable, row: Array) -> Array:
+    """The user's alternatives to one observation, as rows."""
+    observation = as_observations(row[None])[0]
+    found = np.asarray(list(matching(observation)), dtype=float)
+    if found.size and found.shape[1:] != observation.shape:
+        raise ValueError(
+            f"matching must return a list of states like {observation}, not shape {found.shape}."
+        )
+    if np.all(row == np.floor(row)) and not np.isfinite(found).all():
+        raise ValueError(f"matching returned {found} for {observation}; states must be finite.")
+    return found.reshape(-1, len(row))
+
+
+def _require_connected(alternatives: Callable[[int], Array], largest: float, limit: float) -> None:
+    """Require a path of comparisons between any two of the values up to ``largest``."""
+    size = int(min(2 * largest + 20, limit)) + 1
+    links = [(a, int(b)) for a in range(size) for b in alternatives(a) if 0 <= b < size and b == int(b)]
+    ends = np.array(links, dtype=int).reshape(-1, 2).T
+    graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(ends)), shape=(size, size))
+    components = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][: int(largest) + 1]
+    if np.ptp(components):
+        raise ValueError(f"matching never links state 0 with state {np.argmax(components)}, {_DISCONNECTED}")
+
+
+def require_spanning(moves: Array) -> None:
+    """Require that whole-number moves between rows add up to any move: necessary for a connected support."""
+    basis = np.unique(moves, axis=0).astype(object)
+    for column in range(moves.shape[1]):  # Euclid's algorithm, down to the Hermite form
+        while len(live := np.flatnonzero(basis[:, column])) > 1:
+            pivot = basis[live[np.argmin(np.abs(basis[live, column]))]].copy()
+            basis = np.vstack([basis - np.outer(basis[:, column] // pivot[column], pivot), pivot])
+        if len(live) == 0 or abs(basis[live[0], column]) != 1:
+            raise ValueError(f"matching cannot move column {column} alone by one step, {_DISCONNECTED}")
+        basis = np.delete(basis, live, axis=0)

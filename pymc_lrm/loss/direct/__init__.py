@@ -1,0 +1,1 @@
+"""Direct ratios: the expansion of the pseudo-likelihood."""

@@ -1,0 +1,143 @@
+"""Find the point about which to expand the pseudo-likelihood, and say what kind of point it is."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pymc_lrm._common import Array
+from pymc_lrm._linalg import independent_columns, lenient_cholesky, solve
+from pymc_lrm.loss.direct import pseudolikelihood
+from pymc_lrm.loss.quadratic import Prior, submatrix
+from pymc_lrm.sites.patterns import AnyPatterns
+
+_SETTLED = 1e-10  # the squared length of a Newton step, in standard errors, at which to stop
+_MOST_STEPS = 300
+_ANCHOR = 0.05  # the stand-in for a prior, as a share of one observation's information
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The log pseudo-likelihood's gradient and information at ``eta``, without any penalty."""
+
+    eta: Array
+    gradient: Array
+    information: Array
+    independent: Array  # coordinates of θ
+    unidentified: Array  # entries of η
+    unbounded: Array  # entries of η that run off to infinity
+    boundary: Array | None  # the part of the information that is due to the boundary ν = 0
+
+    @property
+    def on_boundary(self) -> bool:
+        return self.boundary is not None
+
+
+@dataclass(frozen=True)
+class _Problem:
+    patterns: AnyPatterns
+    prior: Prior
+    free: Array
+    penalty: tuple[Array, Array] | None = None
+    barrier: float = 0.0
+
+    def evaluate(self, theta: Array) -> tuple[float, Array, Array]:
+        """The penalised value, and the unpenalised gradient and information in η."""
+        expansion = partial(pseudolikelihood.expansion, self.prior.point(theta), self.barrier)
+        value, gradient, information = self.patterns.total(expansion)
+        if self.penalty is not None:
+            value += theta @ (self.penalty[1] - 0.5 * self.penalty[0] @ theta)
+        return value if np.isfinite(information.diagonal()).all() else -np.inf, gradient, information
+
+    def step(self, theta: Array, gradient: Array, information: Array) -> tuple[Array, float]:
+        """Newton's step, and its squared length in standard errors."""
+        gradient, information = self.prior.pull(gradient), self.prior.restrict(information)
+        if self.penalty is not None:
+            gradient = gradient + self.penalty[1] - self.penalty[0] @ theta
+            information = information + self.penalty[0]
+        step = np.zeros(len(theta))
+        step[self.free] = solve(lenient_cholesky(submatrix(information, self.free)), gradient[self.free])
+        return step, float(step @ gradient)
+
+
+@dataclass(frozen=True)
+class _Ascent:
+    theta: Array
+    gradient: Array
+    information: Array
+    step: Array  # the one that would come next
+    blocked: bool
+
+
+def _ascend(problem: _Problem, theta: Array) -> _Ascent:
+    """Damped Newton steps, until they settle or keep running into parameters with no distribution."""
+    value, gradient, information = problem.evaluate(theta)
+    if value == -np.inf:
+        raise ValueError(
+            "Found no parameters at which the model can be normalised. Check that fixed dispersions are "
+            "positive and that Z has a column of ones."
+        )
+    walls, previous = 0, np.inf
+    for _ in range(_MOST_STEPS):
+        step, decrement = problem.step(theta, gradient, information)
+        # At large counts rounding puts a floor under the decrement; there it stops falling.
+        if decrement < _SETTLED or (decrement < 1e-5 and decrement > 0.9 * previous):
+            break
+        if walls >= 4 and not problem.barrier:
+            return _Ascent(theta, gradient, information, step, True)
+        previous, walled = decrement, False
+        for length in 0.5 ** np.arange(80):
+            trial = problem.evaluate(theta + length * step)
+            walled |= trial[0] == -np.inf
+            if trial[0] > value + 1e-4 * length * decrement or (decrement < 1e-3 and trial[0] > value - 1e-3):
+                break
+        else:
+            return _Ascent(theta, gradient, information, 0 * step, walled)
+        theta, (value, gradient, information) = theta + length * step, trial
+        walls = walls + 1 if walled else 0
+    return _Ascent(theta, gradient, information, step, False)
+
+
+def _maximise(problem: _Problem, start: Array) -> tuple[_Ascent, Array | None]:
+    """The maximum over dispersions ≥ 0, and the information that the boundary adds if it lies there.
+
+    At the boundary the likelihood falls off exponentially in ν, and its own expansion peaks far outside.
+    The expansion with log ν added has the mean and variance of that exponential.
+    """
+    ascent = _ascend(problem, start)
+    if not ascent.blocked:
+        return ascent, None
+    n = problem.patterns.n
+    inside = _ascend(replace(problem, barrier=1 / n), _ascend(replace(problem, barrier=0.01), start).theta)
+    ascent = _ascend(problem, inside.theta)
+    if not ascent.blocked:
+        return ascent, None
+    return inside, inside.information - problem.evaluate(inside.theta)[2]
+
+
+def locate(patterns: AnyPatterns, prior: Prior) -> Optimum:
+    """The maximum if there is one; otherwise the mode under the prior, or under a weak stand-in for it."""
+    gram, target = patterns.total(pseudolikelihood.design)
+    target, gram = prior.restrict_linear(gram, target), prior.restrict(gram)
+    independent, unidentified = independent_columns(gram)
+    start = np.zeros(len(gram))
+    start[independent] = solve(lenient_cholesky(submatrix(gram, independent)), target[independent])
+    problem = _Problem(patterns, prior, independent)
+    ascent, boundary = _maximise(problem, start)
+    # Near a maximum the steps vanish. Under separation they gain nothing yet stay long, until the
+    # information itself underflows.
+    reach = np.abs(ascent.step) * np.sqrt(gram.diagonal())
+    running = (reach > 0.02 * reach.max()) & (ascent.step @ gram @ ascent.step > 1e-2)
+    running |= prior.restrict(ascent.information).diagonal() * patterns.n < 1e-7 * gram.diagonal()
+    if running.any():
+        penalty = _penalty(prior, gram, start, patterns.n)
+        ascent, boundary = _maximise(replace(problem, free=np.arange(len(gram)), penalty=penalty), start)
+    faults = prior.involved(unidentified), prior.involved(np.flatnonzero(running)), boundary
+    return Optimum(prior.point(ascent.theta), ascent.gradient, ascent.information, independent, *faults)
+
+
+def _penalty(prior: Prior, gram: Array, start: Array, n: float) -> tuple[Array, Array]:
+    if prior.precision is not None and prior.shift is not None and prior.precision.diagonal().all():
+        return prior.precision, prior.shift
+    anchor = _ANCHOR / n * (gram + np.diag(1e-6 * gram.diagonal() + (gram.diagonal() == 0)))
+    return anchor, anchor @ start

@@ -1,0 +1,60 @@
+"""The log pseudo-likelihood and its derivatives. Each function is a sum over patterns."""
+
+import numpy as np
+
+from pymc_lrm._common import Array
+from pymc_lrm.sites.kinds import CountSites, weighted_gram
+from pymc_lrm.sites.patterns import Patterns
+
+
+def value(eta: Array, patterns: Patterns) -> float:
+    return sum(float(patterns.mass @ sites.log_probability(eta[sites.columns])) for sites in patterns.blocks)
+
+
+def value_and_gradient(eta: Array, patterns: Patterns) -> tuple[float, Array]:
+    total, gradient = 0.0, np.zeros(patterns.size)
+    for sites in patterns.blocks:
+        log_probability, scores, _ = sites.expand(eta[sites.columns])
+        total += patterns.mass @ log_probability
+        gradient[sites.columns] += patterns.mass @ scores
+    return total, gradient
+
+
+def expansion(eta: Array, barrier: float, patterns: Patterns) -> tuple[float, Array, Array]:
+    """The value, gradient and information, with ``barrier``·log ν added for each unbounded count."""
+    total, gradient, information = 0.0, np.zeros(patterns.size), np.zeros((patterns.size, patterns.size))
+    mass = patterns.mass
+    for sites in patterns.blocks:
+        with np.errstate(all="ignore"):  # a trial step may land where the sums overflow
+            log_probability, scores, roots = sites.expand(eta[sites.columns])
+            if barrier and isinstance(sites, CountSites) and sites.limit == np.inf:
+                dispersion = sites.natural(eta[sites.columns])[1]
+                push = sites.lift(np.zeros(len(mass)), 1 / dispersion)
+                log_probability, scores = (
+                    log_probability + barrier * np.log(dispersion),
+                    scores + barrier * push,
+                )
+                roots = np.concatenate([roots, np.sqrt(barrier) * push[:, None]], axis=1)
+            total += mass @ log_probability
+            if not np.isfinite(total):
+                return -np.inf, gradient, information
+            gradient[sites.columns] += mass @ scores
+            information[sites.columns[:, None], sites.columns] += weighted_gram(roots, mass)
+    return total, gradient, information
+
+
+def design(patterns: Patterns) -> tuple[Array, Array]:
+    """The normal equations of a starting point. Their matrix is singular where η is not identified."""
+    gram, target = np.zeros((patterns.size, patterns.size)), np.zeros(patterns.size)
+    for sites in patterns.blocks:
+        gram[sites.columns[:, None], sites.columns] += weighted_gram(sites.design(), patterns.mass)
+        target[sites.columns] += sites.start(patterns.mass)
+    return gram, target
+
+
+def pattern_scores(eta: Array, patterns: Patterns) -> Array:
+    """Each pattern's weighted score, summed over its sites."""
+    scores = np.zeros((len(patterns.counts), patterns.size))
+    for sites in patterns.blocks:
+        scores[:, sites.columns] += sites.expand(eta[sites.columns]).scores
+    return scores if patterns.weights is None else scores * patterns.weights[:, None]

@@ -1,1 +1,0 @@
-"""The potential, the conjugacy rewriter, the step methods and the samplers."""

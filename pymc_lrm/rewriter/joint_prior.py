@@ -1,0 +1,221 @@
+"""Gather the laws of a block's atoms into the arrays that the samplers take."""
+
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import scipy
+
+from pymc_lrm._common import Array
+from pymc_lrm._linalg import independent_columns
+from pymc_lrm.posterior.hierarchy import Hierarchy, State
+from pymc_lrm.rewriter import polynomials as poly
+from pymc_lrm.rewriter.polynomials import Polynomial, PolynomialMap
+from pymc_lrm.rewriter.priors.rules import LAPLACE, Law
+from pymc_lrm.rewriter.roles import Roles
+
+
+class JointPrior:
+    """The prior on θ, which is each coefficient atom times its scales, and the way between θ and the atoms.
+
+    Fixed priors go into ``precision`` and ``shift``; the others into a `Hierarchy`, whose scales are the
+    model's own followed by the latent variances of Laplace and Student's t priors.
+    """
+
+    def __init__(self, roles: Roles, slopes: Polynomial) -> None:
+        self._roles = roles
+        self.coefficients = np.array(sorted(roles.coefficients), dtype=int)
+        self._scales, self._chances = np.array(list(roles.scales), int), np.array(sorted(roles.chances), int)
+        multipliers = [roles.coefficients[number] for number in self.coefficients]
+        self._switches = np.array([multiplier.indicator or 0 for multiplier in multipliers], int)
+        self._exponents = self._exponent_matrix([multiplier.scales for multiplier in multipliers])
+        self._mean, self._sd, self.lower, self.upper, slope, self._mixing = (
+            self._gather(attrgetter(name))[self.coefficients]
+            for name in ("location", "scale", "lower", "upper", "slope", "mixing")
+        )
+        for ((number, _),), gain in slopes.items():
+            slope[np.searchsorted(self.coefficients, number)] += gain
+        scaled = np.diff(self._exponents.indptr) > 0
+        multiplied = scaled | (self._switches > 0)
+        # A Laplace density on one side of its centre is exponential, and needs no latent variance.
+        sides = (self.lower >= self._mean) * 1.0 - (self.upper <= self._mean)
+        exponential = (self._mixing == LAPLACE) & (sides != 0) & ~multiplied
+        slope -= exponential * sides / self._sd
+        self._sd[exponential], self._mixing[exponential] = np.inf, 0.0
+        self._latent = np.flatnonzero(self._mixing != 0)
+        self._varying = multiplied | (self._mixing != 0)
+        self._check(scaled, multiplied)
+        self.precision, self.shift = self._fixed_part(slope)
+        self._scale_units = self._gather(attrgetter("scale"))[self._scales]
+        self._chance_of = PolynomialMap(
+            [self._chance(number) for number in self._switches[self._switches > 0]]
+        )
+        self.hierarchy = self._build_hierarchy()
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the prior is a Gaussian in a box."""
+        return not (self._varying.any() or len(self._scales) or len(self._chances))
+
+    @property
+    def is_flat(self) -> Array:
+        """The coefficients whose prior cannot be normalised."""
+        ends = np.isinf(self.lower) & (self.shift <= 0), np.isinf(self.upper) & (self.shift >= 0)
+        return ~self._varying & (self.precision.diagonal() == 0) & (ends[0] | ends[1])
+
+    @property
+    def is_pooled(self) -> Array:
+        """The coefficients that share a scale with another."""
+        prior, sizes = self.hierarchy, np.diff(self.hierarchy.starts)
+        return np.isin(np.arange(len(prior.mean)), prior.members[np.repeat(sizes > 1, sizes)])
+
+    def regularised(self, precision: Array) -> Array:
+        """A trace of curvature, in place, where a proper prior has none and the data may add none.
+
+        It gives the posterior a Gaussian form, and moves its log-density by under 1e-6.
+        """
+        linear = np.flatnonzero(~self._varying & (self.precision.diagonal() == 0) & ~self.is_flat)
+        if len(linear) and len(independent_columns(precision[np.ix_(linear, linear)])[1]):
+            with np.errstate(divide="ignore"):
+                reach = np.minimum(self.upper - self.lower, 20 / np.abs(self.shift))[linear]
+            reach += np.minimum(np.abs(self.lower), np.abs(self.upper))[linear]
+            precision[linear, linear] += 1e-6 / reach**2
+        return precision
+
+    def _gather(self, read: Callable[[Law], Any]) -> Array:
+        values = np.full(len(self._roles.atoms), np.nan)
+        for source in self._roles.atoms.sources:
+            if source.law is not None and (value := read(source.law)) is not None:
+                values[source.numbers] = value
+        return values
+
+    def _entry(self, field: str, k: int) -> Array:
+        """One entry of a field that holds a tuple, or None."""
+        return self._gather(lambda law: getattr(law, field) and getattr(law, field)[k])
+
+    def _exponent_matrix(self, monomials: list[poly.Monomial]) -> "scipy.sparse.csr_array":
+        place = {number: k for k, number in enumerate(self._roles.scales)}
+        starts = np.cumsum([0, *map(len, monomials)])
+        factors = np.array(
+            [(place[number], power) for monomial in monomials for number, power in monomial]
+        ).reshape(-1, 2)
+        return scipy.sparse.csr_array(
+            (factors[:, 1], factors[:, 0].astype(int), starts), (len(monomials), len(place))
+        )
+
+    def _check(self, scaled: Array, multiplied: Array) -> None:
+        roles = self._roles
+        # A scale mixture keeps its form only if truncated at its centre, and a multiple only if that is 0.
+        at_centre = np.all(
+            [np.isinf(bound) | (bound == self._mean) for bound in (self.lower, self.upper)], axis=0
+        )
+        if len(bad := self.coefficients[(self._mixing != 0) & ~at_centre]):
+            raise roles.decline(bad, "has a heavy-tailed prior that is truncated away from its centre")
+        for j in np.flatnonzero(
+            (multiplied & np.isinf(self._sd)) | (scaled & ~(at_centre & (self._mean == 0)))
+        ):
+            multiplier, name = (
+                roles.coefficients[self.coefficients[j]],
+                roles.atoms.owners[self.coefficients[j]].variable,
+            )
+            culprits = [number for number, _ in multiplier.scales] or [self._switches[j]]
+            raise roles.decline(culprits, f"multiplies {name}, whose prior does not keep its form under that")
+
+    def _fixed_part(self, slope: Array) -> tuple[Array, Array]:
+        precision = np.diag(np.where(self._varying, 0.0, self._sd**-2.0))
+        for source in self._roles.atoms.sources:
+            if source.law is not None and source.law.precision is not None:
+                places = np.searchsorted(self.coefficients, source.numbers.ravel())
+                precision[np.ix_(places, places)] = source.law.precision
+        return precision, precision @ self._mean + slope
+
+    def _chance(self, indicator: int) -> Polynomial:
+        source = self._roles.atoms.owners[indicator]
+        chances = np.broadcast_to(self._roles.law(indicator).chance, source.numbers.shape)
+        chance = chances.flat[indicator - source.numbers.flat[0]]
+        return chance if isinstance(chance, dict) else poly.constant(chance)
+
+    def _build_hierarchy(self) -> Hierarchy:
+        log_sd = np.log(self._sd) + self._exponents @ np.log(self._scale_units)
+        priors = self.lower, self.upper, self._mean, np.where(self._varying, log_sd, np.nan)
+        return Hierarchy(*priors, *self._scale_columns(), self._scale_priors(), *self._indicator_groups())
+
+    def _scale_columns(self) -> tuple[Array, Array, Array]:
+        """The exponents by scale. A latent variance enters its one coefficient's sd as a square root."""
+        own, latent = self._exponents.tocsc(), len(self._latent)
+        starts = np.append(own.indptr, own.nnz + 1 + np.arange(latent)).astype(np.int64)
+        members = np.append(own.indices, self._latent).astype(np.int64)
+        return starts, members, np.append(own.data, np.full(latent, 0.5))
+
+    def _scale_priors(self) -> Array:
+        own = np.stack([self._entry("as_scale", k)[self._scales] for k in range(5)], axis=1)
+        # The latent variance is exponential with mean 2 for Laplace, and inverse gamma (ν/2, ν/2) for t.
+        latent = [
+            (1, 0.5, 1, 0, 0) if nu == LAPLACE else (-nu / 2, nu / 2, -1, 0, 0)
+            for nu in self._mixing[self._latent]
+        ]
+        return np.vstack([own, np.reshape(latent, (-1, 5))])
+
+    def _indicator_groups(self) -> tuple[Array, Array, Array]:
+        """The beta variables make the first groups; every other indicator is a group of its own."""
+        group, learnt = np.full(len(self.coefficients), -1), len(self._chances)
+        for k, j in enumerate(np.flatnonzero(self._switches)):
+            shared = poly.atoms_in([self._chance(self._switches[j])]) & self._roles.chances
+            group[j] = np.searchsorted(self._chances, shared.pop()) if shared else learnt + k
+        odds = np.ones((learnt + np.count_nonzero(self._switches), 2))
+        odds[:learnt] = np.stack([self._entry("odds", k)[self._chances] for k in range(2)], axis=1)
+        return group, odds, np.arange(len(odds)) < learnt
+
+    def odds(self, atoms: Array) -> Array:
+        """The hierarchy's odds of inclusion, at these values of the given atoms."""
+        chances = self._chance_of(atoms)
+        if not np.all((chances >= 0) & (chances <= 1)):
+            raise ValueError(f"A Bernoulli prior has a probability outside [0, 1]: {chances}.")
+        return np.vstack([self.hierarchy.odds[: len(self._chances)], np.column_stack([chances, 1 - chances])])
+
+    def log_inclusion(self, atoms: Array) -> float:
+        """The log-probability of the indicators."""
+        chances, included = self._chance_of(atoms), atoms[self._switches[self._switches > 0]] > 0
+        if not np.all((chances >= 0) & (chances <= 1)):
+            return -np.inf
+        with np.errstate(divide="ignore"):
+            return float(np.log(np.where(included, chances, 1 - chances)).sum())
+
+    def conditional(self, state: State) -> tuple[Array, Array]:
+        """What the varying priors add to the diagonal of the precision and to the shift, given the scales."""
+        prior = self.hierarchy
+        log_sd = prior.log_sd + np.bincount(
+            prior.members,
+            prior.exponents * np.repeat(state.log_scales, np.diff(prior.starts)),
+            len(prior.log_sd),
+        )
+        own = np.where(self._varying, np.exp(-2 * np.clip(log_sd, -150, 150)), 0.0)
+        return own, own * self._mean
+
+    def write(self, rng: np.random.Generator, states: State, atoms: Array) -> None:
+        """Fill in the atoms of each draw, and draw the beta variables, which the chain integrates out."""
+        atoms[:, self.coefficients] = states.slab
+        if self.is_fixed:
+            return
+        log_scales = states.log_scales[:, : len(self._scales)] + np.log(self._scale_units)
+        atoms[:, self._scales] = np.exp(log_scales)
+        atoms[:, self.coefficients] /= np.exp(self._exponents @ log_scales.T).T
+        atoms[:, self._switches[self._switches > 0]] = states.included[:, self._switches > 0]
+        for k, number in enumerate(self._chances):
+            included = states.included[:, self.hierarchy.group == k]
+            odds = self.hierarchy.odds[k]
+            atoms[:, number] = rng.beta(odds[0] + included.sum(axis=1), odds[1] + (~included).sum(axis=1))
+
+    def read(self, rng: np.random.Generator, atoms: Array) -> State:
+        """The state at these atoms. The model does not store the latent variances, so they are drawn."""
+        log_scales, values = np.log(atoms[self._scales]), atoms[self.coefficients]
+        distance = np.abs((values - self._mean) / self._sd)[self._latent]
+        nu, laplace = np.abs(self._mixing[self._latent]), self._mixing[self._latent] == LAPLACE
+        precisions = np.where(
+            laplace,
+            rng.wald(1 / np.maximum(distance, 1e-8), 1.0),
+            rng.gamma((nu + 1) / 2) * 2 / (nu + distance**2),
+        )
+        standard = np.concatenate([log_scales - np.log(self._scale_units), -np.log(precisions)])
+        return State(values * np.exp(self._exponents @ log_scales), standard, atoms[self._switches] > 0)

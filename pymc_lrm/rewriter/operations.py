@@ -1,0 +1,132 @@
+"""The operations that keep a polynomial a polynomial. Anything not listed here is declined.
+
+An Op is known by its exact class, since a subclass or a namesake may compute anything.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.raise_op import Assert, CheckAndRaise
+from pytensor.tensor import basic, extra_ops, math, subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from pymc_lrm._common import Array
+from pymc_lrm._compat import loaded
+from pymc_lrm.rewriter import polynomials as poly
+from pymc_lrm.rewriter.atoms import Atoms
+from pymc_lrm.rewriter.elementwise import apply_elementwise
+from pymc_lrm.rewriter.polynomials import Polynomial
+from pymc_lrm.rewriter.priors.rules import UnsuitableError
+
+Perform = Callable[[Apply, list[Any]], list[Any]]
+
+STACKING = (basic.MakeVector, basic.Join, DimShuffle)
+# Each output entry is a copy of one entry of the first input.
+_COPYING = {
+    basic.Alloc,
+    basic.ExtractDiag,
+    basic.ScalarFromTensor,
+    basic.Split,
+    basic.TensorFromScalar,
+    extra_ops.Repeat,
+    subtensor.Subtensor,
+    *loaded(subtensor.__name__, "AdvancedSubtensor", "AdvancedSubtensor1"),
+    Assert,
+    CheckAndRaise,
+    DeepCopyOp,
+    DimShuffle,
+    Reshape,
+    SpecifyShape,
+    ViewOp,
+}
+# The output is linear in the inputs at these positions together.
+_LINEAR = {
+    math.Sum: (0,),
+    extra_ops.CumOp: (0,),
+    subtensor.IncSubtensor: (0, 1),
+    **dict.fromkeys(loaded(subtensor.__name__, "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), (0, 1)),
+}
+
+
+def apply(node: Apply, inputs: list[Any], atoms: Atoms, perform: Perform) -> list[Array]:
+    """The node's outputs, where at least one input is an array of polynomials."""
+    outputs = _as_real_numbers(node, [_dense(value) for value in inputs], atoms, perform)
+    for variable, polynomials in zip(node.outputs, outputs, strict=True):
+        atoms.require_representable(polynomials, variable.dtype)
+    return outputs
+
+
+def _as_real_numbers(node: Apply, inputs: list[Any], atoms: Atoms, perform: Perform) -> list[Array]:
+    """What the operation would give if no type rounded it."""
+    op = node.op
+    core = op.core_op if type(op) is Blockwise else op
+    if type(op) is Elemwise:
+        return [apply_elementwise(op.scalar_op, inputs, atoms)]
+    if type(core) in (math.Dot, *loaded("pytensor.sparse.math", "Dot", "StructuredDot")):
+        return [poly.matmul(*inputs)]
+    if type(op) in _COPYING:
+        return _copy(node, inputs, (0,), perform)
+    if type(op) in STACKING:
+        has_axis_input = type(op) is basic.Join and node.inputs[0].ndim == 0
+        return _copy(node, inputs, range(has_axis_input, len(inputs)), perform)
+    if type(core) in _LINEAR and not _is_product(core):
+        return [_probe(node, inputs, _LINEAR[type(core)], perform)]
+    raise UnsuitableError(f"passes through {type(core).__name__}, which is not linear")
+
+
+def _dense(value: Any) -> Any:
+    is_array = isinstance(value, np.ndarray)  # asked first, so that scipy.sparse need not load
+    return value.toarray() if not is_array and scipy.sparse.issparse(value) else value
+
+
+def _is_product(op: Op) -> bool:
+    return type(op) is extra_ops.CumOp and op.mode != "add"
+
+
+def _on_floats(node: Apply, inputs: list[Any], operands: Sequence[int]) -> Apply:
+    """The same operation on float64 operands, which hold positions exactly. All other inputs are fixed."""
+    if any(poly.is_random(value) for k, value in enumerate(inputs) if k not in operands):
+        raise UnsuitableError(f"is an index or a condition of {type(node.op).__name__}")
+    if all(node.inputs[k].dtype == "float64" for k in operands):
+        return node
+    op = basic.MakeVector("float64") if type(node.op) is basic.MakeVector else node.op
+    widened = (x.type.clone(dtype="float64")() if k in operands else x for k, x in enumerate(node.inputs))
+    return op.make_node(*widened)
+
+
+def _copy(node: Apply, inputs: list[Any], operands: Sequence[int], perform: Perform) -> list[Array]:
+    """Send each entry's position through the operation, and see where it lands."""
+    node = _on_floats(node, inputs, operands)
+    pool = np.concatenate([poly.lift(inputs[k]).ravel() for k in operands])
+    numbered = list(inputs)
+    start = 0
+    for k in operands:
+        stop = start + np.size(inputs[k])
+        numbered[k] = np.arange(start, stop, dtype=float).reshape(np.shape(inputs[k]))
+        start = stop
+    landed = map(np.asarray, perform(node, numbered))
+    return [pool[places.astype(int).ravel()].reshape(places.shape) for places in landed]
+
+
+def _probe(node: Apply, inputs: list[Any], operands: Sequence[int], perform: Perform) -> Array:
+    """Send each unit vector through a linear operation."""
+    node = _on_floats(node, inputs, operands)
+    units = [np.zeros(np.shape(value)) if k in operands else value for k, value in enumerate(inputs)]
+    zero = np.asarray(perform(node, units)[0])
+    terms: list[list[tuple[float, Polynomial]]] = [[] for _ in range(zero.size)]
+    for k in operands:
+        for place, polynomial in enumerate(poly.lift(inputs[k]).flat):
+            if polynomial:
+                units[k].flat[place] = 1.0
+                image = np.ravel(perform(node, units)[0])
+                for target in np.flatnonzero(image):
+                    terms[target].append((image[target], polynomial))
+                units[k].flat[place] = 0.0
+    return poly.array_of(map(poly.combine, terms), zero.shape)

@@ -1,0 +1,195 @@
+"""Decide how each free variable of a model is sampled."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_lrm._common import listing
+from pymc_lrm.rewriter.block import Block
+from pymc_lrm.rewriter.expansion import DeclinedError
+from pymc_lrm.rewriter.terms import Term, find_terms
+from pymc_lrm.symbolic.reader import Graphs
+
+Built = TypeVar("Built")
+
+_REASONS = {
+    "analytic": "η is affine in it and its prior is Gaussian, so the posterior is Gaussian",
+    "truncated": "η is affine in it and the priors are Gaussian in a box, so the posterior is too",
+    "coefficient": "Gaussian given the scales, indicators and other variables",
+    "scale": "a scale of Gaussian coefficients, updated from its one-dimensional conditional",
+    "indicator": "an inclusion indicator, updated with its slab integrated out",
+    "chance": "a probability of inclusion, with a beta conditional",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """How a model will be sampled, as `explain` returns it. Print it to read it.
+
+    Attributes
+    ----------
+    routes : dict
+        Each free variable's name, to ``"analytic"``, ``"truncated"``, ``"gibbs"`` or ``"mcmc"``.
+    reasons : dict
+        Each free variable's name, to the reason for its route.
+    terms : dict
+        Each term's name, to its diagnostics: the ratios and calibration chosen, why, β, and any warnings.
+    """
+
+    routes: dict[str, str]
+    reasons: dict[str, str]
+    terms: dict[str, dict]
+
+    def __repr__(self) -> str:
+        lines = [line for name, record in self.terms.items() for line in _describe_term(name, record)]
+        width = max(map(len, self.routes), default=0)
+        lines += ["Variables"] + [
+            f"  {name:{width}}  {route:9}  {self.reasons[name]}" for name, route in self.routes.items()
+        ]
+        return "\n".join(lines)
+
+
+def _describe_term(name: str, record: Mapping) -> Iterator[str]:
+    yield f"Term {name}: {record['family']}, n = {record['n']:,}"
+    yield f"  ratios  {record['ratios']}: {record['ratios_reason']}"
+    reached = f", coverage {record['coverage']:.1%}" if "coverage" in record else ""
+    yield f"  beta    {record['beta']:.4g}{reached}, {record['calibration']}: {record['calibration_reason']}"
+    yield from (f"  warning {warning}" for warning in record["warnings"])
+
+
+def settle(graphs: Graphs, given: dict[Variable, str], build: Callable[[], Built]) -> Built:
+    """Call ``build`` until it declines nothing, adding what it declines to ``given``.
+
+    A declined variable is a child that its parents' conditionals would have to include, so they go too.
+    """
+    while True:
+        while orphans := [child for child in graphs.ordered(given) if graphs.parents(child) - given.keys()]:
+            for parent in graphs.parents(orphans[-1]):
+                given.setdefault(parent, f"is a parent of {orphans[-1].name}, which has no closed form")
+        try:
+            return build()
+        except DeclinedError as declined:
+            assert declined.variables - given.keys(), declined.reason
+            given |= {variable: given.get(variable, declined.reason) for variable in declined.variables}
+
+
+class Analysis:
+    """A model's blocks, and the reason for every variable that is in none."""
+
+    def __init__(self, model: pm.Model, excluded: Collection[Variable] = ()) -> None:
+        self.graphs, self.terms = Graphs(model), find_terms(model)
+        for term in self.terms:
+            term.require_fresh(self.graphs)
+        self._excluded = frozenset(excluded)
+        self.given = dict.fromkeys(excluded, "has another step method")
+        own = {term.potential for term in self.terms}
+        others = [potential for potential in model.potentials if potential not in own]
+        self._tilts = [potential for potential in others if self._is_on_uniforms(potential)]
+        for child in [
+            *model.observed_RVs,
+            *(potential for potential in others if potential not in self._tilts),
+        ]:
+            self._decline(self.graphs.feeding(child), f"also feeds {child.name}")
+        for term in self.terms:
+            if term.feedback is not None:
+                self._decline(
+                    self.graphs.sources(term.feedback), "is the feedback, in which the loss is not quadratic"
+                )
+            if term.record.energy is not None:
+                self._decline(
+                    self.graphs.sources(term.eta), f"feeds {term.name}, whose loss is not quadratic"
+                )
+        self.blocks = settle(self.graphs, self.given, self._build)
+
+    def _decline(self, variables: Collection[Variable], reason: str) -> None:
+        self.given |= {variable: reason for variable in variables if variable not in self.given}
+
+    def _is_on_uniforms(self, potential: Variable) -> bool:
+        return {type(source.owner.op) for source in self.graphs.sources(potential)} == {pm.Uniform.rv_type}
+
+    def _reach(self, term: Term) -> set[Variable]:
+        found = set(self.graphs.sources(term.eta)) - self.given.keys()
+        for variable in reversed(self.graphs.model.free_RVs):
+            if variable in found:
+                found |= self.graphs.parents(variable) - self.given.keys()
+        return found
+
+    def _components(self) -> list[tuple[list[Term], set[Variable]]]:
+        """Terms that share a variable, with their variables."""
+        components: list[tuple[list[Term], set[Variable]]] = []
+        for term in self.terms:
+            terms, variables = [term], self._reach(term)
+            for other in [component for component in components if component[1] & variables]:
+                components.remove(other)
+                terms, variables = other[0] + terms, other[1] | variables
+            if variables:
+                components.append((terms, variables))
+        return components
+
+    def _build(self) -> list[Block]:
+        components = self._components()
+        inside = set().union(*(variables for _, variables in components))
+        for variable in self.graphs.model.free_RVs:
+            if variable not in inside and (parents := self.graphs.parents(variable) & inside):
+                raise DeclinedError(parents, f"also feeds {variable.name}")
+        for tilt in self._tilts:
+            sources = self.graphs.sources(tilt)
+            if sources & inside and not any(sources <= variables for _, variables in components):
+                raise DeclinedError(sources & inside, f"also feeds {tilt.name}")
+        return [
+            Block(
+                self.graphs,
+                terms,
+                self.given,
+                [tilt for tilt in self._tilts if self.graphs.sources(tilt) <= variables],
+            )
+            for terms, variables in components
+        ]
+
+    @property
+    def variables(self) -> list[Variable]:
+        """Those that are in a block."""
+        return [variable for block in self.blocks for variable in block.structure.variables]
+
+    @property
+    def claimed(self) -> set[Variable]:
+        """Those that the conjugate steps sample."""
+        return set().union(*map(self.stepped, self.blocks))
+
+    def stepped(self, block: Block) -> list[Variable]:
+        """A block's variables, then any scalar feedback: its collapsed move is sampler enough for that."""
+        sources = self.graphs.ordered(self.graphs.all_sources(block.feedbacks) - self._excluded)
+        lone = len(sources) == 1 and sources[0].ndim == 0 and sources[0].dtype.startswith("float")
+        return block.structure.variables + sources * lone
+
+    def plan(self) -> Plan:
+        found = {variable: entry for block in self.blocks for variable, entry in self._routes(block)}
+        entries = {
+            variable.name: found.get(variable) or ("mcmc", self.given.get(variable, "feeds no LRM term"))
+            for variable in self.graphs.model.free_RVs
+        }
+        routes, reasons = ({name: entry[k] for name, entry in entries.items()} for k in range(2))
+        return Plan(routes, reasons, {term.name: term.record.loss.diagnostics for term in self.terms})
+
+    def _routes(self, block: Block) -> Iterator[tuple[Variable, tuple[str, str]]]:
+        for variable in block.structure.variables:
+            role = block.structure.role(variable) if block.route == "gibbs" else block.route
+            yield variable, (block.route, _REASONS[role] + self._conditions(block.givens, role))
+
+    def _conditions(self, givens: Sequence[Variable], role: str) -> str:
+        names = self.graphs.ordered(self.graphs.all_sources(givens))
+        return f" ({listing(names)})" if names and role == "coefficient" else ""
+
+
+def explain(model: pm.Model | None = None) -> Plan:
+    """How `sample` will treat each free variable of a model, and why.
+
+    Parameters
+    ----------
+    model : Model, optional
+        The default is the model in context.
+    """
+    return Analysis(pm.modelcontext(model)).plan()

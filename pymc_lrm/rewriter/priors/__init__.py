@@ -1,0 +1,1 @@
+"""What the rewriter knows of each prior."""

@@ -1,0 +1,1 @@
+"""Step methods, chains and labelled results."""

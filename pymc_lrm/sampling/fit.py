@@ -1,0 +1,207 @@
+"""The posterior on η without a PyMC model."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from pymc_lrm._common import Array, Seed, generator, whole_number
+from pymc_lrm._linalg import cholesky, inverse, lenient_cholesky, solve
+from pymc_lrm._threads import threads_for
+from pymc_lrm.data.alignment import in_order
+from pymc_lrm.data.layout import Layout
+from pymc_lrm.families.base import Family
+from pymc_lrm.loss.counted.matching import Matching
+from pymc_lrm.loss.options import Beta, Options, Ratios
+from pymc_lrm.loss.pipeline import CalibratedLoss, calibrate, read
+from pymc_lrm.loss.quadratic import Prior
+from pymc_lrm.loss.weights import Weights
+from pymc_lrm.posterior.gaussian import Gaussian
+from pymc_lrm.sampling.posterior_checks import check_posterior
+from pymc_lrm.terms.prior_reading import box_pilot
+
+_MOMENT_DRAWS = 40_000
+_PROBE_DRAWS = 200
+
+
+class Fit:
+    """A Gaussian or truncated Gaussian posterior on η, as `fit` returns it.
+
+    Attributes
+    ----------
+    beta : float
+        The learning rate; under `Sandwich`, its average over directions.
+    diagnostics : dict
+        What was chosen and why, the bootstrap's coverage if it ran, and ``"warnings"`` in plain words.
+    """
+
+    def __init__(
+        self, posterior: Gaussian, loss: CalibratedLoss, layout: Layout, rng: np.random.Generator
+    ) -> None:
+        self._posterior, self._layout, self._rng = posterior, layout, rng
+        self.beta, self.diagnostics = loss.beta, loss.diagnostics
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each entry of η."""
+        return self._layout.names
+
+    @property
+    def mean(self) -> Array:
+        """The posterior mean. Where bounds cut the Gaussian, it is estimated from 40,000 draws."""
+        return self._moments[0] if self._posterior.bounds_matter else self._posterior.location
+
+    @property
+    def cov(self) -> Array:
+        """The posterior covariance, estimated in the same way."""
+        return self._moments[1] if self._posterior.bounds_matter else self._posterior.covariance
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        draws = self._posterior.draw(np.random.default_rng(0), _MOMENT_DRAWS)
+        return draws.mean(axis=0), np.atleast_2d(np.cov(draws, rowvar=False))
+
+    def draw(self, size: int | tuple[int, ...] = 1000, random_seed: Seed = None) -> Array:
+        """Draws of η, with shape ``(*size, p)``. Without a seed they continue the fit's own stream."""
+        shape = tuple(
+            whole_number(length, "size", 0) for length in (size if isinstance(size, tuple) else (size,))
+        )
+        rng = self._rng if random_seed is None else generator(random_seed)
+        return self._posterior.draw(rng, int(np.prod(shape))).reshape(*shape, self._layout.size)
+
+    def summary(self) -> pd.DataFrame:
+        """The mean and standard deviation of each entry of η."""
+        return pd.DataFrame({"mean": self.mean, "sd": np.sqrt(self.cov.diagonal())}, index=self.names)
+
+    def __repr__(self) -> str:
+        family, ratios = self.diagnostics["family"], self.diagnostics["ratios"]
+        return f"Fit of {family} with {ratios}, β={self.beta:.3g}\n{self.summary()}"
+
+
+def fit(
+    family: Family,
+    observed: Any,
+    *,
+    prior_mean: Any = 0.0,
+    prior_cov: Any = 100.0,
+    lower: Any = None,
+    upper: Any = None,
+    beta: Beta = "auto",
+    random_seed: Seed = None,
+    ratios: Ratios = "auto",
+    matching: Matching = None,
+    weights: Weights | None = None,
+    frequencies: Any = None,
+    feedback: float | None = None,
+) -> Fit:
+    """The posterior on η under a Gaussian prior, without a PyMC model.
+
+    Parameters
+    ----------
+    family : Family
+    observed : array_like
+    prior_mean : float or vector
+    prior_cov : float, vector or matrix
+        A variance, one for each entry of η, or a covariance matrix.
+    lower, upper : float or vector, optional
+        Bounds that truncate the prior. Use ``None`` or infinity for an entry without one.
+    beta : "auto", float, Bootstrap or Sandwich
+        The learning rate, or how to calibrate it.
+    random_seed : int or Generator, optional
+    ratios, matching, weights, frequencies, feedback
+        As for `quadratic_loss`.
+    """
+    options, rng = Options(ratios, matching, weights, beta), generator(random_seed)
+    data = read(family, observed, frequencies, feedback)
+    layout = family._layout(data)
+    prior_mean, prior_cov, lower, upper = (
+        in_order(x, layout.names) for x in (prior_mean, prior_cov, lower, upper)
+    )
+    prior_precision = _prior_precision(prior_cov, layout.size)
+    prior_shift = prior_precision @ _per_entry(prior_mean, "prior_mean", layout.size)
+    bounds = _bounds(lower, upper, layout)
+    with threads_for(layout.size):
+        prior = Prior(prior_precision, prior_shift)
+        if lower is not None or upper is not None:
+            identity = np.zeros(layout.size), scipy.sparse.eye_array(layout.size)
+            prior = replace(prior, pilot=box_pilot(prior_precision, prior_shift, *bounds, *identity))
+        loss = calibrate(family, data, options, prior, rng)
+        root = lenient_cholesky(prior_precision + loss.precision)
+        posterior = Gaussian(solve(root, prior_shift + loss.shift), root, *bounds)
+        # Clipped draws of the whole Gaussian stand in for truncated ones, which cost far more.
+        probes = posterior.clipped(posterior.location + posterior.correlate(_probe_noise(layout.size)))
+    loss.diagnostics["warnings"] += check_posterior(family, data, loss, probes)
+    return Fit(posterior, loss, layout, rng)
+
+
+@lru_cache(maxsize=4)
+def _probe_noise(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal((_PROBE_DRAWS, size))
+
+
+def _per_entry(value: Any, argument: str, size: int, default: float | None = None) -> Array:
+    """One number for each entry of η. Only a bound has a default, and only it may be infinite."""
+    if default is not None:
+        value = (
+            default
+            if value is None
+            else [default if x is None else x for x in value]
+            if np.iterable(value)
+            else value
+        )
+    array = _floats(value, argument)
+    if array.shape not in ((), (size,)):
+        raise ValueError(
+            f"{argument} must be a number or a vector of length {size}, but has shape {array.shape}."
+        )
+    if np.isnan(array).any() or (default is None and np.isinf(array).any()):
+        raise ValueError(f"{argument} must be finite, but is {array}.")
+    return np.full(size, array)
+
+
+def _floats(value: Any, argument: str) -> Array:
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{argument} must hold numbers, not {value!r}.") from error
+
+
+def _bounds(lower: Any, upper: Any, layout: Layout) -> tuple[Array, Array]:
+    lower, upper = (
+        _per_entry(lower, "lower", layout.size, -np.inf),
+        _per_entry(upper, "upper", layout.size, np.inf),
+    )
+    if (lower >= upper).any():
+        j = np.argmax(lower >= upper)
+        raise ValueError(
+            f"lower must be below upper, but for {layout.names[j]} they are {lower[j]} and {upper[j]}."
+        )
+    return lower, upper
+
+
+def _prior_precision(prior_cov: Any, size: int) -> Array:
+    covariance = _floats(prior_cov, "prior_cov")
+    if covariance.ndim < 2:
+        variances = _per_entry(covariance, "prior_cov", size)
+        if variances.min() <= 0:
+            j = variances.argmin()
+            raise ValueError(
+                f"prior_cov must be positive definite, but the variance at position [{j}] is {variances[j]}."
+            )
+        return np.diag(1 / variances)
+    if covariance.shape != (size, size):
+        raise ValueError(f"prior_cov must have shape {(size, size)}, but has shape {covariance.shape}.")
+    if not np.isfinite(covariance).all() or not np.allclose(
+        covariance, covariance.T, atol=1e-10 * covariance.max()
+    ):
+        raise ValueError("prior_cov must be finite, symmetric and positive definite.")
+    try:
+        return inverse(cholesky(covariance))
+    except np.linalg.LinAlgError:
+        least = np.linalg.eigvalsh(covariance)[0]
+        raise ValueError(
+            f"prior_cov must be positive definite, but has the eigenvalue {least:.3g}."
+        ) from None

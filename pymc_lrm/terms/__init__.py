@@ -1,0 +1,1 @@
+"""``pm.LRMPotential``: from data and parameters to a term in a model."""

@@ -1,0 +1,126 @@
+"""What the calibration of a new term may know of the prior that the model gives its η."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import scipy
+from pytensor.graph.basic import Variable
+
+from pymc_lrm._common import Array
+from pymc_lrm._linalg import cholesky, independent_columns, inverse
+from pymc_lrm.loss.quadratic import Prior
+from pymc_lrm.posterior.gaussian import Gaussian
+from pymc_lrm.posterior.gibbs import Gibbs
+from pymc_lrm.rewriter.design import Design, pull_back
+from pymc_lrm.rewriter.plan import settle
+from pymc_lrm.rewriter.structure import Structure
+from pymc_lrm.symbolic.reader import Graphs
+
+_PILOT_DRAWS = 120
+
+
+def read_prior(graphs: Graphs, eta: Variable) -> Prior:
+    given: dict[Variable, str] = {}
+    structure = settle(graphs, given, lambda: Structure(graphs, [eta], given))
+    (design,), prior = structure.designs, structure.prior
+    offset, basis = _span(design)
+    # ``pm.set_data`` could later move η out of the span that it has now.
+    if basis is not None and (graphs.shared_inputs(eta) or not basis.shape[1]):
+        return Prior()
+    if structure.givens:
+        return Prior(offset=offset, basis=basis)
+    start, matrix = design.at(structure.blank_atoms(), prior.coefficients)
+    if not prior.is_fixed:
+        pooled = abs(matrix) @ prior.is_pooled > 0
+        return Prior(offset=offset, basis=basis, pilot=_pilot(structure, start, matrix), pooled=pooled)
+    pilot = box_pilot(prior.precision, prior.shift, prior.lower, prior.upper, start, matrix)
+    if basis is not None:
+        matrix = np.linalg.lstsq(basis, scipy.sparse.csr_array(matrix).toarray())[0]
+    precision, shift = _push_forward(prior.precision, prior.shift, matrix)
+    if precision is not None and basis is None:
+        shift = shift + precision @ start
+    return Prior(precision, shift, offset, basis, pilot)
+
+
+def prior_moments(scalar: Variable) -> tuple[float, float]:
+    """A rough centre and spread, from the quartiles of a fixed set of prior draws."""
+    try:
+        low, middle, high = np.quantile(
+            pm.draw(scalar, 200, random_seed=0, mode="FAST_COMPILE"), [0.25, 0.5, 0.75]
+        )
+    except NotImplementedError:  # a flat prior
+        return 0.0, np.inf
+    return float(middle), float(high - low) / 1.35
+
+
+def _span(design: Design) -> tuple[Array | None, Array | None]:
+    """The offset and a basis of the values that η can take, or None and None if it can take all."""
+    kinds: dict[object, int] = {(0, ()): -1}
+    columns = np.array(
+        [kinds.setdefault(key, len(kinds) - 1) for key in zip(design.atoms, design.givens, strict=True)], int
+    )
+    moving = columns >= 0
+    alone = np.bincount(columns[moving], minlength=1)[columns[moving]] == 1
+    if len(set(design.rows[moving][alone])) == design.size:  # each entry has something of its own
+        return None, None
+    matrix = np.zeros((design.size, len(kinds)))
+    np.add.at(matrix, (design.rows, columns), design.weights)
+    kept = independent_columns(matrix[:, :-1].T @ matrix[:, :-1])[0] if moving.any() else np.empty(0, int)
+    return (None, None) if len(kept) == design.size else (matrix[:, -1], matrix[:, kept])
+
+
+def _push_forward(precision: Array, shift: Array, matrix: Any) -> tuple[Array | None, Array | None]:
+    """The Gaussian law of matrix·θ, where the matrix has full row rank."""
+    rows, columns = matrix.shape
+    if rows == columns:
+        if len(matrix.nonzero()[0]) == rows:  # a scaled permutation
+            back = matrix.T.power(-1.0) if scipy.sparse.issparse(matrix) else np.linalg.inv(matrix)
+        else:
+            back = np.linalg.inv(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+        return back.T @ (back.T @ precision).T, back.T @ shift
+    try:
+        covariance = inverse(cholesky(precision))
+        pushed = inverse(cholesky(matrix @ (matrix @ covariance).T))
+    except np.linalg.LinAlgError:
+        return None, None
+    return pushed, pushed @ (matrix @ (covariance @ shift))
+
+
+def box_pilot(
+    prior_precision: Array, prior_shift: Array, lower: Array, upper: Array, offset: Array, matrix: Any
+) -> Callable[[Array, Array], Array | None]:
+    """The pilot for η = offset + matrix·θ, where θ is Gaussian in a box."""
+
+    def pilot(precision: Array, shift: Array) -> Array | None:
+        if np.isinf([lower, upper]).all():
+            return None
+        precision, shift, _ = pull_back(precision, shift, offset, matrix)
+        joint = prior_precision + precision
+        if len(independent_columns(joint)[1]):
+            return None
+        posterior = Gaussian.from_natural(joint, prior_shift + shift, lower, upper)
+        outside = np.abs(posterior.location - np.clip(posterior.location, lower, upper))
+        if np.all(outside < 3 * np.sqrt(posterior.covariance.diagonal())):
+            return None
+        return offset + (matrix @ posterior.draw(np.random.default_rng(0), _PILOT_DRAWS).T).T
+
+    return pilot
+
+
+def _pilot(structure: Structure, offset: Array, matrix: Array) -> Callable[[Array, Array], Array]:
+    prior = structure.prior
+
+    def pilot(precision: Array, shift: Array) -> Array:
+        """A short chain. Its seed is fixed, so that the same data and model always give the same loss."""
+        rng, gibbs = np.random.default_rng(0), Gibbs(prior.hierarchy)
+        precision, shift, _ = pull_back(precision, shift, offset, matrix)
+        joint, linear = prior.regularised(prior.precision + precision), prior.shift + shift
+        structure.require_proper(joint)
+        states = gibbs.run(
+            rng, joint, linear, prior.odds(structure.blank_atoms()), gibbs.start(rng), 2 * _PILOT_DRAWS, 1
+        )
+        return offset + (matrix @ (states.slab * states.included)[_PILOT_DRAWS:].T).T
+
+    return pilot
