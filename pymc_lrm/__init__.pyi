@@ -1,4 +1,6 @@
 from ._common import LRMWarning as LRMWarning
+from .data.layout import Layout as Layout
+from .data.observations import Data as Data
 from .diagnostics.comparison import compare as compare
 from .diagnostics.data_plots import plot_lattice as plot_lattice
 from .diagnostics.data_plots import plot_network as plot_network
@@ -15,6 +17,8 @@ from .diagnostics.predictive import sample_posterior_predictive as sample_poster
 from .diagnostics.predictive import sample_prior_predictive as sample_prior_predictive
 from .distributions.cmp import ConwayMaxwellPoisson as ConwayMaxwellPoisson
 from .distributions.continuous_bernoulli import ContinuousBernoulli as ContinuousBernoulli
+from .families.base import Family as Family
+from .families.capabilities import Simulable as Simulable
 from .families.counts.cmp import CMP as CMP
 from .families.counts.graph import CMPGraph as CMPGraph
 from .families.counts.regression import CMPRegression as CMPRegression
@@ -41,6 +45,10 @@ from .sampling.conjugate import conjugate as conjugate
 from .sampling.fit import fit as fit
 from .sampling.pointwise import compute_log_likelihood as compute_log_likelihood
 from .sampling.sample import sample as sample
+from .sites.dependence import IndependentSites as IndependentSites
+from .sites.dependence import MarkovField as MarkovField
+from .sites.finite import FiniteSites as FiniteSites
+from .sites.patterns import Patterns as Patterns
 from .terms.potential import LRMPotential as LRMPotential
 
 __version__: str

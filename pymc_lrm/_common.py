@@ -21,6 +21,10 @@ class LRMWarning(UserWarning):
     """The result was computed, but the data or the model give a reason to doubt it."""
 
 
+class NoDistributionError(ValueError):
+    """The parameters give no distribution to draw from."""
+
+
 def warn(message: str) -> None:
     """Raise an `LRMWarning` that points at the caller's own line."""
     frame, level = sys._getframe(), 1
@@ -53,6 +57,12 @@ def real_number(value: Any, argument: str) -> float:
     return float(value)
 
 
+def probability(value: Any, argument: str) -> float:
+    if not 0 < real_number(value, argument) < 1:
+        raise ValueError(f"{argument} must lie between 0 and 1, but is {value}.")
+    return float(value)
+
+
 def require_memory(floats: float, purpose: str) -> None:
     """Refuse work whose arrays would pass the limit, before any of them is allocated."""
     needed, limit = 8 * floats / 1e9, float(os.environ.get("PYMC_LRM_MEMORY_GB", "8"))
@@ -67,3 +77,9 @@ def listing(names: Any, most: int = 8) -> str:
     """Names for a message: the first few, and how many more."""
     names = [str(name) for name in names]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def describe(option: Any) -> str:
+    """A user's object or function in a few words, without its address."""
+    text = repr(option)
+    return getattr(option, "__name__", type(option).__name__) if text.startswith("<") else text

@@ -43,6 +43,12 @@ def inverse(factor: Array) -> Array:
     return full
 
 
+def normalised(energy: Array) -> tuple[float, Array]:
+    """log Σ exp(energy), and the probabilities."""
+    logs = scipy.special.log_softmax(energy)
+    return energy.max() - logs.max(), np.exp(logs)
+
+
 def independent_columns(matrix: Array) -> tuple[Array, Array]:
     """A largest set of independent columns, and every column that takes part in a dependence."""
     scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))

@@ -22,7 +22,7 @@ def row_labels(value: Any) -> Sequence[Any] | None:
     """The index of a pandas object, or the first coordinate of an xarray one."""
     if hasattr(value, "iloc"):
         return value.index
-    if hasattr(value, "indexes") and getattr(value, "dims", ()):
+    if hasattr(value, "indexes") and hasattr(value, "dims") and len(value.dims):
         return value.indexes.get(value.dims[0])
     return None
 

@@ -11,10 +11,16 @@ from pymc_lrm._threads import CORES
 
 PIECE = 2**18  # elements: small enough that a piece's temporaries stay in the processor's cache
 _FAN_IN = 8
+_LARGEST_COPY = 2**24  # bytes
 
 
 def is_lazy(array: Any) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "chunks")
+
+
+def private_copy(values: Any) -> Any:
+    """A copy that later changes to the original cannot reach. Large and Dask arrays are only referred to."""
+    return values.copy() if isinstance(values, np.ndarray) and values.nbytes <= _LARGEST_COPY else values
 
 
 def row_slices(rows: int, row_size: int) -> list[slice]:

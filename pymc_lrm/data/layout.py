@@ -1,12 +1,13 @@
 """The names and order of the entries of η."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm.data.alignment import in_order
@@ -14,16 +15,21 @@ from pymc_lrm.data.alignment import in_order
 
 @dataclass(frozen=True)
 class Layout:
-    """Each parameter's labels, or None for a scalar."""
+    """The names and the order of the entries of η, as `Family.layout` returns them.
+
+    Parameters
+    ----------
+    labels : dict
+        From each parameter's name, in order, to the labels of its entries, or to None for a scalar.
+    """
 
     labels: Mapping[str, Sequence[str] | None]
 
-    def slices(self) -> Iterator[tuple[str, slice]]:
-        start = 0
-        for name, labels in self.labels.items():
-            stop = start + (1 if labels is None else len(labels))
-            yield name, slice(start, stop)
-            start = stop
+    def place(self, name: str) -> slice:
+        """Where a parameter lies in η."""
+        widths = [1 if labels is None else len(labels) for labels in self.labels.values()]
+        position = list(self.labels).index(name)
+        return slice(sum(widths[:position]), sum(widths[: position + 1]))
 
     @property
     def size(self) -> int:
@@ -81,8 +87,6 @@ def pair_labels(labels: Sequence[str]) -> list[str]:
     return [f"{first}-{second}" for first, second in combinations(labels, 2)]
 
 
-def pair_matrix(values: Array, nodes: int) -> Array:
+def pair_matrix(values: Array) -> Array:
     """The symmetric matrix, with a zero diagonal, of one value for each pair."""
-    matrix = np.zeros((nodes, nodes), dtype=values.dtype)
-    matrix[np.triu_indices(nodes, 1)] = values
-    return matrix + matrix.T
+    return scipy.spatial.distance.squareform(values)

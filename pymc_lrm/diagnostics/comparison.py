@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_lrm._common import Array, listing
+from pymc_lrm._common import Array, listing, probability
 from pymc_lrm._compat import Result, group
-from pymc_lrm.sampling.results import aligned
+from pymc_lrm.sampling.labelling import aligned
 
 
 def scalar_draws(
@@ -87,8 +87,7 @@ def compare(
     """
     import arviz as az
 
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, but is {prob}.")
+    prob = probability(prob, "prob")
     scalars, rows = scalar_draws(results, var_names), {}
     tails = [(1 - prob) / 2, (1 + prob) / 2]
     for name, base in scalars[_reference(results, reference)].items():

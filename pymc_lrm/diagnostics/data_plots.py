@@ -1,23 +1,20 @@
 """Figures of lattices, networks and series. Each function returns a matplotlib ``Figure``."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pymc as pm
 
-from pymc_lrm._common import Seed, generator, whole_number
+from pymc_lrm._common import Seed, generator, probability, whole_number
 from pymc_lrm._compat import Result, group
-from pymc_lrm.data.states import encode
 from pymc_lrm.diagnostics.effects import edge_draws
 from pymc_lrm.diagnostics.figures import Figure, new_figure
 from pymc_lrm.diagnostics.out_of_sample import forecast
-from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws
-from pymc_lrm.families.counts.series.family import CMPINGARCH
-from pymc_lrm.families.lattices.ising import Ising
-from pymc_lrm.families.lattices.lattice import Lattice
-from pymc_lrm.families.lattices.potts import Potts
+from pymc_lrm.diagnostics.thinning import kept_draws
+from pymc_lrm.families.capabilities import HasFuture, HasImage
 from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.sampling.draws import TermDraws
 
 
 def plot_lattice(
@@ -42,17 +39,15 @@ def plot_lattice(
     random_seed : int or Generator, optional
     """
     model, rng = pm.modelcontext(model), generator(random_seed)
-    chosen = pick_term(model, term, (Ising, Potts))
-    family, data = chosen.record.family, chosen.record.data.expanded()
-    assert isinstance(family, Lattice)
-    etas = TermDraws.read(idata, chosen, Graphs(model), kept_draws(idata, draws, 1)).etas[0]
-    grids = [data.values, *(family._replicate(data, eta, rng, family._sweeps) for eta in etas)]
+    chosen, family = pick_term(model, term, HasImage, "Ising or Potts")
+    data = chosen.record.data.expanded()
+    kept = kept_draws(idata, draws, 1)
+    grids = [data]
+    for eta in TermDraws.read(idata, chosen, model, kept).etas[: len(kept)]:
+        grids.append(replace(data, values=family.replicate(data, eta, rng, family.sweeps), missing=None))
     figure, (axes,) = new_figure(1, len(grids), (3.2 * len(grids), 3.2))
     for k, (axis, grid) in enumerate(zip(axes, grids, strict=True)):
-        hidden = np.broadcast_to(False if family._mask is None else family._mask, grid.shape)
-        hidden = hidden | data.missing if k == 0 and data.missing is not None else hidden
-        shown = np.ma.array(encode(grid, data.states), mask=hidden).reshape(-1, *grid.shape[-2:])[0]
-        axis.imshow(shown, vmin=0, vmax=len(data.states) - 1, interpolation="nearest")
+        axis.imshow(family.image(grid), vmin=0, vmax=len(data.states) - 1, interpolation="nearest")
         axis.set(title="simulated" if k else "observed", xticks=[], yticks=[])
     return figure
 
@@ -72,6 +67,7 @@ def plot_network(
     prob : float
         The probability of that interval.
     """
+    prob = probability(prob, "prob")
     chosen, edges = edge_draws(idata, pm.modelcontext(model), term)
     nodes, means = chosen.record.data.columns, edges.mean(axis=0)
     low, high = np.quantile(edges, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
@@ -116,11 +112,11 @@ def plot_series(
         How far to extend the bands by `forecast`.
     """
     model, rng = pm.modelcontext(model), generator(random_seed)
-    chosen = pick_term(model, term, (CMPINGARCH,))
-    observed, kept = chosen.record.data.expanded().values, kept_draws(idata, 500, 1)
-    past = TermDraws.read(idata, chosen, Graphs(model), kept).map(
-        partial(chosen.record.family._predict, rng=rng, sweeps=0)
-    )
+    chosen, family = pick_term(model, term, HasFuture, "CMPINGARCH")
+    data = chosen.record.data.expanded()
+    observed = data.values
+    draws = TermDraws.read(idata, chosen, model, kept_draws(idata, 500, 1))
+    past = draws.map(partial(family.predictive, rng=rng, sweeps=0), data)
     bands = [(np.arange(1, len(observed)), past[..., 1:], "C0", "one step ahead")]
     if whole_number(steps, "steps", 0):
         future = group(forecast(idata, steps, model, term=term, random_seed=rng), "predictions")[chosen.name]

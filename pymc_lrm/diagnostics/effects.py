@@ -7,14 +7,13 @@ import pymc as pm
 from pymc_lrm._common import Array
 from pymc_lrm._compat import Result, make_result
 from pymc_lrm.data.layout import pair_matrix
-from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws, with_draw_coords
-from pymc_lrm.families.base import Data
-from pymc_lrm.families.counts.graph import CMPGraph
-from pymc_lrm.families.counts.regression import CMPRegression
-from pymc_lrm.families.items.ising_network import IsingNetwork
+from pymc_lrm.data.observations import Data
+from pymc_lrm.diagnostics.thinning import COST_OF_A_MEAN, kept_draws, with_draw_coords
+from pymc_lrm.families.capabilities import HasCovariates, HasEdges
 from pymc_lrm.rewriter.terms import Term, pick_term
-from pymc_lrm.sampling.results import Labeller, parameter_draws
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.sampling.draws import TermDraws
+from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.symbolic.reader import ModelReader
 
 
 def mean_effects(idata: Result, model: pm.Model | None = None, *, term: str | None = None) -> Result:
@@ -37,36 +36,26 @@ def mean_effects(idata: Result, model: pm.Model | None = None, *, term: str | No
         ``mean_ratio`` (the factor on the mean for each unit). Constant columns are left out.
     """
     model = pm.modelcontext(model)
-    chosen, labeller = pick_term(model, term, (CMPRegression,)), Labeller(model)
-    family, frequencies = chosen.record.family, chosen.record.data.frequencies
-    assert isinstance(family, CMPRegression)
-    varying = np.flatnonzero(np.ptp(np.asarray(family._X), axis=0))
-    names, layout = [family._covariates[j] for j in varying], chosen.record.layout.names
-    # A number is not a name: unlabelled columns of X and Z are unrelated.
-    twins = [
-        layout.index(key) if (key := f"dispersion[{name}]") in layout and not name.isdigit() else -1
-        for name in names
-    ]
+    chosen, family = pick_term(model, term, HasCovariates, "CMPRegression")
+    data = chosen.record.data
 
     def effects(_: Data, eta: Array) -> Array:
-        _, mean, _, variance, slope, _ = family._moments(eta)
-        # d mean = Var k·(d log rate − slope·dν)
-        moves = variance[:, None] * (eta[varying] - np.outer(slope, np.append(eta, 0.0)[twins]))
-        return np.average([moves, moves / mean[:, None]], axis=1, weights=frequencies)
+        means, slopes = family.mean_slopes(eta)
+        return np.average([slopes, slopes / means[:, None]], axis=1, weights=data.frequencies)
 
-    kept = kept_draws(idata, None, family._length, 10)
-    found = TermDraws.read(idata, chosen, Graphs(model), kept).map(effects)
+    kept = kept_draws(idata, None, len(data.values), COST_OF_A_MEAN)
+    found = TermDraws.read(idata, chosen, model, kept).map(effects, data)
     arrays = {"mean_difference": found[:, :, 0], "mean_ratio": np.exp(found[:, :, 1])}
-    labeller.dims, labeller.coords = dict.fromkeys(arrays, ("covariate",)), {"covariate": names}
+    labeller = Labeller(model)
+    labeller.dims = dict.fromkeys(arrays, ("covariate",))
+    labeller.coords = {"covariate": family.varying_covariates()}
     return make_result({"posterior": with_draw_coords(labeller.dataset(arrays), idata, kept)})
 
 
 def edge_draws(idata: Result, model: pm.Model, term: str | None) -> tuple[Term, Array]:
     """Draws of each pair's dependence, signed so that positive means attraction."""
-    chosen = pick_term(model, term, (IsingNetwork, CMPGraph))
-    places, etas = dict(chosen.record.layout.slices()), parameter_draws(idata, chosen, Graphs(model))[0]
-    edges = etas[..., places["coupling"]] if "coupling" in places else -etas[..., places["pairwise"]]
-    return chosen, edges.reshape(-1, edges.shape[-1])
+    chosen, family = pick_term(model, term, HasEdges, "IsingNetwork or CMPGraph")
+    return chosen, family.attractions(chosen.record.data, TermDraws.read(idata, chosen, model).etas)
 
 
 def edge_probabilities(
@@ -88,9 +77,12 @@ def edge_probabilities(
     """
     model = pm.modelcontext(model)
     chosen, edges = edge_draws(idata, model, term)
-    if all(source.dtype.startswith("float") for source in Graphs(model).sources(chosen.eta)) and edges.all():
+    if (
+        all(source.dtype.startswith("float") for source in ModelReader(model).sources(chosen.eta))
+        and edges.all()
+    ):
         raise ValueError(
             "No edge can be exactly zero under this prior. Write each as a Bernoulli times a slab."
         )
     columns = list(chosen.record.data.columns)
-    return pd.DataFrame(pair_matrix(np.mean(edges != 0, axis=0), len(columns)), columns, columns)
+    return pd.DataFrame(pair_matrix(np.mean(edges != 0, axis=0)), columns, columns)

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_lrm._common import Array, Seed, generator, whole_number
+from pymc_lrm._common import Array, NoDistributionError, Seed, generator, whole_number
 from pymc_lrm._compat import Result, group
-from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws
-from pymc_lrm.families.base import Data
-from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.sites.cmp_draws import NoDistributionError
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.data.observations import Data
+from pymc_lrm.diagnostics.thinning import is_slow, kept_draws, simulable_family
+from pymc_lrm.rewriter.terms import pick_any_term
+from pymc_lrm.sampling.draws import TermDraws
 
 _LEVEL = 0.01
+_MOST_EXPLODED = 0.1  # the share of simulated series that may be dropped
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,22 +75,25 @@ def goodness_of_fit(
     progressbar : bool
     """
     model, rng = pm.modelcontext(model), generator(random_seed)
-    chosen, sizes = pick_term(model, term), group(idata, "posterior").sizes
-    each = -(-whole_number(replicates, "replicates", 100) // sizes["chain"])
-    family, kept = chosen.record.family, np.resize(kept_draws(idata, each, 1), each)
-    draws = TermDraws.read(idata, chosen, Graphs(model), kept)
-    observed = family._summaries(chosen.record.data.expanded())
+    chosen = pick_any_term(model, term)
+    family = chosen.record.family
+    simulator = simulable_family(chosen)
+    each = -(-whole_number(replicates, "replicates", 100) // group(idata, "posterior").sizes["chain"])
+    draws = TermDraws.read(idata, chosen, model, np.resize(kept_draws(idata, each, 1), each))
+    data = chosen.record.data.expanded()
+    observed = family.summaries(data)
 
     def summaries(data: Data, eta: Array) -> list[float]:
         try:
-            values = family._replicate(data, eta, rng, family._sweeps)
+            values = simulator.replicate(data, eta, rng, simulator.sweeps)
         except NoDistributionError:  # a series that explodes
             return [np.nan] * len(observed)
-        return list(family._summaries(replace(data, values=values)).values())
+        return list(family.summaries(replace(data, values=values)).values())
 
-    simulated = draws.map(summaries, progressbar).reshape(-1, len(observed))
+    shown = progressbar and is_slow(replicates, data.values.size, simulator.sweeps)
+    simulated = draws.map(summaries, data, shown).reshape(-1, len(observed))
     exploded = np.isnan(simulated).any(axis=1)
-    if exploded.mean() > 0.1:
+    if exploded.mean() > _MOST_EXPLODED:
         raise ValueError(
             f"{exploded.mean():.0%} of the data sets simulated for {chosen.name} explode, so it does not fit."
         )

@@ -8,13 +8,11 @@ import pymc as pm
 
 from pymc_lrm._common import Seed, generator, whole_number
 from pymc_lrm._compat import Result, make_result
-from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws, with_draw_coords
-from pymc_lrm.families.base import Data
-from pymc_lrm.families.counts.regression import CMPRegression
-from pymc_lrm.families.counts.series.family import CMPINGARCH
+from pymc_lrm.diagnostics.thinning import COST_OF_A_MEAN, kept_draws, with_draw_coords
+from pymc_lrm.families.capabilities import HasCovariates, HasFuture
 from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.sampling.results import Labeller
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.sampling.draws import TermDraws
+from pymc_lrm.sampling.labelling import Labeller
 
 
 def forecast(
@@ -42,12 +40,11 @@ def forecast(
         The group ``predictions``, with the dimension ``step``, counted from 1.
     """
     model, steps = pm.modelcontext(model), whole_number(steps, "steps", 1)
-    chosen, kept = pick_term(model, term, (CMPINGARCH,)), kept_draws(idata, None, steps)
-    family, labeller = chosen.record.family, Labeller(model)
-    assert isinstance(family, CMPINGARCH)
-    paths = TermDraws.read(idata, chosen, Graphs(model), kept).map(
-        partial(family._forecast, rng=generator(random_seed), steps=steps)
-    )
+    chosen, family = pick_term(model, term, HasFuture, "CMPINGARCH")
+    kept = kept_draws(idata, None, steps)
+    simulate = partial(family.forecast, rng=generator(random_seed), steps=steps)
+    paths = TermDraws.read(idata, chosen, model, kept).map(simulate, chosen.record.data.expanded())
+    labeller = Labeller(model)
     labeller.dims[chosen.name], labeller.coords["step"] = ("step",), np.arange(1, steps + 1)
     return make_result({"predictions": with_draw_coords(labeller.dataset({chosen.name: paths}), idata, kept)})
 
@@ -79,14 +76,15 @@ def predict(
         The group ``predictions``, with ``<term>`` and ``<term>_mean`` along the dimension ``row``.
     """
     model, rng = pm.modelcontext(model), generator(random_seed)
-    chosen, labeller = pick_term(model, term, (CMPRegression,)), Labeller(model)
-    assert isinstance(chosen.record.family, CMPRegression)
-    family = chosen.record.family._at(X, offset, Z, groups)
-    blank, kept = Data(np.zeros(family._length)), kept_draws(idata, None, family._length, 10)
-    draws = TermDraws.read(idata, chosen, Graphs(model), kept)
+    chosen, fitted = pick_term(model, term, HasCovariates, "CMPRegression")
+    family = fitted.at_rows(X, offset, Z, groups)
+    blank = family.blank(None, rng)
+    kept = kept_draws(idata, None, len(blank.values), COST_OF_A_MEAN)
+    draws = TermDraws.read(idata, chosen, model, kept)
     arrays = {
-        chosen.name: draws.map(lambda _, eta: family._replicate(blank, eta, rng, 0)),
-        f"{chosen.name}_mean": draws.map(lambda _, eta: family._moments(eta)[1]),
+        chosen.name: draws.map(partial(family.replicate, rng=rng, sweeps=0), blank),
+        f"{chosen.name}_mean": draws.map(lambda _, eta: family.means(eta), blank),
     }
+    labeller = Labeller(model)
     labeller.dims |= dict.fromkeys(arrays, ("row",))
     return make_result({"predictions": with_draw_coords(labeller.dataset(arrays), idata, kept)})

@@ -6,19 +6,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, probability
 from pymc_lrm._compat import Result, density_estimate
 from pymc_lrm.diagnostics.comparison import scalar_draws
 from pymc_lrm.diagnostics.figures import Figure, new_figure
-from pymc_lrm.loss.choice import in_memory
-from pymc_lrm.loss.counted.estimators import Laplace
-from pymc_lrm.loss.counted.loss import CountedLoss
+from pymc_lrm.loss.choice import count_ratios
 from pymc_lrm.loss.options import Options
 from pymc_lrm.loss.quadratic import Prior
-from pymc_lrm.rewriter.terms import pick_term
+from pymc_lrm.rewriter.terms import pick_any_term
+from pymc_lrm.sampling.draws import TermDraws
 from pymc_lrm.sampling.fit import Fit
-from pymc_lrm.sampling.results import parameter_draws
-from pymc_lrm.symbolic.reader import Graphs
 
 _MOST_PARAMETERS = 8
 
@@ -37,6 +34,7 @@ def plot_posteriors(
     prob : float
         The probability inside each contour.
     """
+    prob = probability(prob, "prob")
     scalars = scalar_draws(results, var_names)
     names = list(next(iter(scalars.values())))
     if len(names) > _MOST_PARAMETERS:
@@ -98,7 +96,7 @@ def plot_coverage(source: Fit | pm.Model | None = None, *, term: str | None = No
         Which term, if the model has several.
     """
     record = (
-        source if isinstance(source, Fit) else pick_term(pm.modelcontext(source), term).record.loss
+        source if isinstance(source, Fit) else pick_any_term(pm.modelcontext(source), term).record.loss
     ).diagnostics
     if "coverage_curve" not in record:
         raise ValueError(
@@ -127,11 +125,12 @@ def plot_log_ratios(idata: Result, model: pm.Model | None = None, *, term: str |
         Which term, if the model has several.
     """
     model = pm.modelcontext(model)
-    chosen = pick_term(model, term)
-    family, eta = chosen.record.family, parameter_draws(idata, chosen, Graphs(model))[0].mean(axis=(0, 1))
-    patterns, points = in_memory(family._patterns(chosen.record.data), "this figure"), []
-    for block in CountedLoss(patterns, Laplace(0.0), Options().matching_for(family), Prior()).comparisons:
-        tallies, (differences, base) = block.cells.tally(patterns.counts), block.differences()
+    chosen = pick_any_term(model, term)
+    eta = TermDraws.read(idata, chosen, model).etas.mean(axis=0)
+    counted = count_ratios(chosen.record.family, chosen.record.data, Options(), Prior())
+    points = []
+    for block in counted.comparisons:
+        tallies, (differences, base) = block.cells.tally(counted.patterns.counts), block.differences()
         here, there = tallies[block.here], tallies[block.there]
         points.append(np.column_stack([differences @ eta[block.columns] + base, here, there])[there > 0])
     fitted, here, there = np.unique(np.concatenate(points), axis=0).T

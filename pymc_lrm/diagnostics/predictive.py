@@ -2,23 +2,23 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_lrm._common import Array, Seed, generator, listing, warn, whole_number
+from pymc_lrm._common import Array, NoDistributionError, Seed, generator, listing, warn, whole_number
 from pymc_lrm._compat import Result, extend_group, group, has_group, make_result
-from pymc_lrm.diagnostics.simulation import TermDraws, kept_draws, with_draw_coords
-from pymc_lrm.families.base import Data
+from pymc_lrm.data.observations import Data
+from pymc_lrm.diagnostics.thinning import is_slow, kept_draws, simulable_family, with_draw_coords
 from pymc_lrm.rewriter.terms import Term, require_terms
-from pymc_lrm.sampling.results import Labeller, observed_arrays
-from pymc_lrm.sites.cmp_draws import NoDistributionError
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.sampling.draws import TermDraws
+from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results import observed_arrays
+from pymc_lrm.symbolic.reader import ModelReader
 
-_PRIOR_ROUNDS = 20
+_PRIOR_ROUNDS = 20  # tries for each usable draw, after which the prior is refused
 
 
 def sample_posterior_predictive(
@@ -59,39 +59,28 @@ def sample_posterior_predictive(
         With the groups ``posterior_predictive`` and ``observed_data``.
     """
     model, rng = pm.modelcontext(model), generator(random_seed)
-    graphs, terms, arrays = Graphs(model), require_terms(model), {}
+    reader, terms, arrays = ModelReader(model), require_terms(model), {}
     known = [term.name for term in terms] + [variable.name for variable in model.observed_RVs]
     wanted = known if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
     if not wanted or set(wanted) - set(known):
         raise ValueError(f"var_names must be among {listing(known)}, but is {var_names}.")
-    lengths = {term: _sweeps(term, sweeps) for term in terms}
-    kept = kept_draws(
-        idata, draws, sum(t.record.data.expanded().values.size for t in terms), max(lengths.values())
-    )
-    for term in (term for term in terms if term.name in wanted):
-        simulate = partial(term.record.family._predict, rng=rng, sweeps=lengths[term])
-        arrays[term.name] = TermDraws.read(idata, term, graphs, kept).map(simulate, progressbar)
+    lengths = {term: _sweeps(term, sweeps) for term in terms if term.name in wanted}
+    values = sum(term.record.data.expanded().values.size for term in terms)
+    kept = kept_draws(idata, draws, values, max(lengths.values(), default=0))
+    for term, length in lengths.items():
+        data = term.record.data.expanded()
+        term_draws = TermDraws.read(idata, term, model, kept)
+        simulate = partial(simulable_family(term).predictive, rng=rng, sweeps=length)
+        shown = progressbar and is_slow(len(term_draws.etas), data.values.size, length)
+        arrays[term.name] = term_draws.map(simulate, data, shown)
     if ordinary := [name for name in wanted if name not in arrays]:
-        # Without the data groups PyMC takes all pm.Data as changed, and redraws what depends on it.
-        data = {
-            name: group(idata, name) for name in ("constant_data", "observed_data") if has_group(idata, name)
-        }
-        thinned = make_result({"posterior": group(idata, "posterior").isel(draw=kept), **data})
-        others = _without_potential_warning(
-            pm.sample_posterior_predictive,
-            thinned,
-            model,
-            var_names=ordinary,
-            random_seed=rng,
-            progressbar=False,
-        )
-        arrays |= {str(name): values.values for name, values in group(others, "posterior_predictive").items()}
+        arrays |= _by_pymc(idata, kept, model, ordinary, rng)
     labeller = _labeller(model, terms)
     groups = {
         "posterior_predictive": with_draw_coords(
             labeller.dataset({name: arrays[name] for name in wanted}), idata, kept
         ),
-        "observed_data": labeller.dataset(_observed(graphs, terms), sampled=False),
+        "observed_data": labeller.dataset(_observed(reader, terms), sampled=False),
     }
     if not extend_inferencedata:
         return make_result(groups)
@@ -130,7 +119,7 @@ def sample_prior_predictive(
     while len(rows) < draws:
         if tried >= _PRIOR_ROUNDS * (len(rows) + 20):
             raise ValueError(
-                f"Almost no prior draw gives a distribution. {terms[0].record.family._divergence_advice}"
+                f"Almost no prior draw gives a distribution. {terms[0].record.family.divergence_advice}"
             )
         values, tried = dict(zip(tensors, function(), strict=True)), tried + 1
         try:
@@ -147,7 +136,7 @@ def sample_prior_predictive(
         _labeller(model, terms),
         {name: np.array([row[name] for row in rows])[None] for name in rows[0]},
     )
-    observed = _observed(Graphs(model), terms)
+    observed = _observed(ModelReader(model), terms)
     return make_result(
         {
             "prior": labeller.dataset({name: x for name, x in stacked.items() if name not in observed}),
@@ -160,15 +149,13 @@ def sample_prior_predictive(
 def _from_prior(
     term: Term, data: Data, values: dict[Any, Array], rng: np.random.Generator, sweeps: int | None
 ) -> Array:
-    if term.feedback is not None:
-        if abs(values[term.feedback]) > 1:
-            raise NoDistributionError
-        data = replace(data, feedback=float(values[term.feedback]))
-    return term.record.family._replicate(data, values[term.eta], rng, _sweeps(term, sweeps))
+    givens = {name: values[tensor] for name, tensor in term.givens.items()}
+    data = term.record.family.condition(data, givens)
+    return simulable_family(term).replicate(data, values[term.eta], rng, _sweeps(term, sweeps))
 
 
 def _sweeps(term: Term, sweeps: int | None) -> int:
-    default = term.record.family._sweeps
+    default = simulable_family(term).sweeps
     asked = default if sweeps is None else whole_number(sweeps, "sweeps", 1)
     return asked if default else 0
 
@@ -182,17 +169,25 @@ def _labeller(model: pm.Model, terms: Sequence[Term]) -> Labeller:
     return labeller
 
 
-def _observed(graphs: Graphs, terms: Sequence[Term]) -> dict[str, Array]:
+def _observed(reader: ModelReader, terms: Sequence[Term]) -> dict[str, Array]:
     tables = {
         term.name: term.record.data.expanded().values
         for term in terms
         if term.record.data.frequencies is not None
     }
-    return observed_arrays(graphs, terms) | tables
+    return observed_arrays(reader, terms) | tables
 
 
-def _without_potential_warning(function: Any, *arguments: Any, **settings: Any) -> Result:
-    """PyMC warns that it ignores potentials, but the terms are simulated here."""
+def _by_pymc(
+    idata: Result, kept: Array, model: pm.Model, names: list[str], rng: np.random.Generator
+) -> dict[str, Array]:
+    """Predictive draws of ordinary observed variables."""
+    # Without the data groups PyMC takes all pm.Data as changed, and redraws what depends on it.
+    data = {name: group(idata, name) for name in ("constant_data", "observed_data") if has_group(idata, name)}
+    thinned = make_result({"posterior": group(idata, "posterior").isel(draw=kept), **data})
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The effect of Potentials")
-        return function(*arguments, **settings)
+        warnings.filterwarnings("ignore", "The effect of Potentials")  # the terms are simulated here
+        result = pm.sample_posterior_predictive(
+            thinned, model, var_names=names, random_seed=rng, progressbar=False
+        )
+    return {name: group(result, "posterior_predictive")[name].values for name in names}

@@ -9,13 +9,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm.sites.cmp_sums import log_cdfs, log_rates_for_means, moments
+from pymc_lrm.sites.cmp_sums import log_cdfs, log_rates_for_means, moment_rows
 from pymc_lrm.symbolic.kernel_ops import KernelOp
 
 
 @kernel
 def _moment_vectors(log_rate: Array, dispersion: Array) -> tuple[Array, ...]:
-    rows = moments(log_rate, dispersion, np.inf)
+    rows = moment_rows(log_rate, dispersion, np.inf)
     return rows[0].copy(), rows[1].copy(), rows[2].copy(), rows[3].copy(), rows[4].copy()
 
 

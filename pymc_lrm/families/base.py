@@ -1,60 +1,38 @@
 """What every family provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from pymc_lrm._common import Array, Seed, generator, require_memory, whole_number
-from pymc_lrm.data.alignment import are_names
+from pymc_lrm._common import Array, Seed, generator, whole_number
 from pymc_lrm.data.layout import Layout
-from pymc_lrm.data.tables import count_table
-from pymc_lrm.sites.kinds import Sites
-from pymc_lrm.sites.patterns import AnyPatterns, Patterns
-
-# From η to log Z and its gradient, for one observation.
-Normaliser: TypeAlias = Callable[[Array], tuple[float, Array]]
-
-
-@dataclass(frozen=True)
-class Data:
-    """Checked observations, in the user's own coding."""
-
-    values: Any  # a NumPy or Dask array
-    frequencies: Array | None = None
-    columns: tuple[str, ...] = ()
-    states: Any = None  # the sorted labels of categorical data
-    missing: Any = None  # True at unobserved sites
-    repeats: Array | None = None  # the frequencies of a table that has been expanded
-    feedback: float = 0.0  # a series' φ, on which its statistics depend
-
-    @property
-    def has_names(self) -> bool:
-        """Whether the columns came with names."""
-        return are_names(self.columns)
-
-    def expanded(self) -> "Data":
-        """In memory, and with a frequency table written out row by row."""
-        if not isinstance(self.values, np.ndarray):
-            raise ValueError("This needs the data in memory, but observed is a Dask array. Fit a part of it.")
-        if self.frequencies is None:
-            return self
-        require_memory(self.frequencies.sum() * self.values[0].size, "Expanding the frequency table")
-        repeats = self.frequencies.astype(int)
-        return replace(
-            self, values=np.repeat(self.values, repeats, axis=0), frequencies=None, repeats=repeats
-        )
+from pymc_lrm.data.observations import Data
+from pymc_lrm.families.capabilities import Simulable
+from pymc_lrm.sites.patterns import AnyPatterns
 
 
 class Family(ABC):
-    """A discrete exponential family: structure, and no parameter values."""
+    """A discrete exponential family, p(x) ∝ exp(η·T(x)): structure, and no parameter values.
 
-    # The paper's matching set for the family; None compares each value with every other state.
-    _offsets: tuple[int, ...] | None = None
-    # Gibbs sweeps that forget a starting point, where draws need a Markov chain.
-    _sweeps = 0
+    A subclass writes `read`, `layout`, `patterns` and `total_statistics`, and gets every conjugate route.
+    With `Simulable` as a second base class it also gets simulation, predictive checks and exact Bayes.
+
+    Attributes
+    ----------
+    offsets : tuple of int or None
+        The default matching set of counted ratios. None compares each value with every other state.
+    given_names : tuple of str
+        Parameters outside η. The loss is quadratic in η only once their values are given.
+    divergence_advice : str
+        What a user should do about a posterior that is `divergent`.
+    """
+
+    offsets: tuple[int, ...] | None = None
+    given_names: tuple[str, ...] = ()
+    divergence_advice = "Give the dispersion a positive prior such as HalfNormal, or a lower bound of 0."
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -75,81 +53,62 @@ class Family(ABC):
         **parameters
             The family's parameters by name, or stacked as ``eta``.
         """
+        if not isinstance(self, Simulable):
+            raise TypeError(f"{type(self).__name__} has no simulator.")
         rng = generator(random_seed)
-        data = self._blank(size, rng, parameters)
-        eta = self._layout(data).stack(parameters, self)
-        return self._replicate(
-            data, eta, rng, self._sweeps if sweeps is None else whole_number(sweeps, "sweeps", 1)
-        )
+        givens = {name: parameters.pop(name) for name in self.given_names if name in parameters}
+        data = self.condition(self.blank(size, rng), givens)
+        eta = self.layout(data).stack(parameters, self)
+        length = self.sweeps if sweeps is None else whole_number(sweeps, "sweeps", 1)
+        return self.replicate(data, eta, rng, length)
 
     def coords(self, observed: Any) -> dict[str, list[str]]:
         """The labels of each vector parameter, for ``pm.Model(coords=...)``.
 
         The keys are the parameters' names with ``_dim`` added.
         """
-        labels = self._layout(self._read(observed, None)).labels
+        labels = self.layout(self.read(observed, None)).labels
         return {f"{name}_dim": list(entries) for name, entries in labels.items() if entries is not None}
 
-    @abstractmethod
-    def _read(self, observed: Any, frequencies: Any) -> Data:
-        """Check the input."""
+    def statistics(self, observed: Any) -> Array:
+        """The sufficient statistics T of a whole data set, in the order of η."""
+        return self.total_statistics(self.read(observed, None))
 
     @abstractmethod
-    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
-        """A starting point for a simulation. Takes from ``parameters`` those that are not part of η."""
+    def read(self, observed: Any, frequencies: Any) -> Data:
+        """Check the user's input. Raise `ValueError` or `TypeError`, naming the cause, if it is bad."""
 
     @abstractmethod
-    def _layout(self, data: Data) -> Layout: ...
+    def layout(self, data: Data) -> Layout:
+        """The names and the order of the entries of η."""
 
     @abstractmethod
-    def _patterns(self, data: Data, pool: bool = True) -> AnyPatterns: ...
+    def patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
+        """Each site's conditional given the rest, and how the sites depend on one another.
+
+        With ``pool``, contexts that the model cannot tell apart may share a key.
+        """
 
     @abstractmethod
-    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        """Values like ``data.values``, drawn from the model. Markov chains start at the data."""
+    def total_statistics(self, data: Data) -> Array:
+        """`statistics`, of checked data."""
 
-    @abstractmethod
-    def _summaries(self, data: Data) -> dict[str, float]:
-        """Named statistics on which to judge the fit."""
+    def summaries(self, data: Data) -> dict[str, float]:
+        """Named statistics on which `goodness_of_fit` judges the model. The default is T."""
+        named = zip(self.layout(data).names, self.total_statistics(data) / len(data.values), strict=True)
+        return {f"statistic of {name}": value for name, value in named}
 
-    def _predict(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        """A posterior predictive draw."""
-        return self._replicate(data, eta, rng, sweeps)
-
-    def _statistics(self, data: Data) -> Array:
-        """The sufficient statistics, which the exchange algorithm needs."""
-        raise NotImplementedError
-
-    def _normaliser(self, data: Data) -> Normaliser | None:
-        """The exact normaliser of an observation with several sites, where it can be summed."""
-        return None
-
-    def _divergent(self, data: Data, etas: Array) -> Array:
+    def divergent(self, data: Data, etas: Array) -> Array:
         """For each row of ``etas``, whether the model has no normalising constant there."""
         return np.zeros(len(etas), dtype=bool)
 
-    _divergence_advice = "Give the dispersion a positive prior such as HalfNormal, or a lower bound of 0."
+    def divergent_conditionals(self, data: Data, etas: Array) -> Array:
+        """Likewise, whether some site's conditional has none. Each may have one where the whole has not."""
+        return self.divergent(data, etas)
 
-
-class RowFamily(Family):
-    """A family whose conditionals can each be read off one row of a matrix."""
-
-    @abstractmethod
-    def _rows(self, data: Data) -> Any: ...
-
-    @abstractmethod
-    def _blocks(self, rows: Array) -> list[Sites]: ...
-
-    def _table(self, rows: Array, counts: Array, data: Data) -> Patterns:
-        return Patterns(self._blocks(rows), counts, self._layout(data).size)
-
-    def _patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
-        return self._table(*count_table(self._rows(data), data.frequencies), data)
-
-    def _pointwise(self, data: Data) -> Patterns:
-        """One pattern for each observation, in the data's order."""
-        rows = np.asarray(self._rows(data), dtype=float)
-        return self._table(rows, np.ones(len(rows)), data)
+    def condition(self, data: Data, givens: Mapping[str, Any]) -> Data:
+        """The data together with values for some of `given_names`."""
+        return replace(data, givens={**data.givens, **givens}) if givens else data
 
 
 def shape_of(size: Any, dimensions: tuple[int, ...], meaning: str) -> tuple[int, ...]:

@@ -1,103 +1,117 @@
 """What the families of independent rows with several sites have in common."""
 
 from abc import abstractmethod
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pymc_lrm._common import Array, require_memory
+from pymc_lrm._linalg import normalised
 from pymc_lrm.data import inputs
+from pymc_lrm.data.alignment import numbered
+from pymc_lrm.data.chunks import is_lazy
 from pymc_lrm.data.layout import pair_matrix
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.tables import entry_keys
-from pymc_lrm.families.base import Data, Normaliser, RowFamily
-from pymc_lrm.sites.kinds import FiniteSites
+from pymc_lrm.families.capabilities import SummedLikelihood
+from pymc_lrm.families.rows import RowFamily
+from pymc_lrm.sites.base import Table
+from pymc_lrm.sites.dependence import IndependentRows
 from pymc_lrm.sites.patterns import Patterns
+from pymc_lrm.sites.support import all_rows
+
+# From η to log Z and its gradient, for one row.
+Normaliser: TypeAlias = Callable[[Array], tuple[float, Array]]
 
 _MOST_ENUMERATED = 2**22  # states times statistics
-_MOST_AS_ONE_SITE = 2**12  # states
 _MATRICES_HELD = 14  # the most p × p arrays that a fit holds at once
+_DASK_PATTERNS = 10**6  # assumed to be left of a Dask array, which is not read just to count them
+_NARROW = 20  # columns, up to which the patterns' memory is not counted: such rows compress
 
 
 class MultivariateFamily(RowFamily):
     """Independent rows, each with a statistic of its own."""
 
     @abstractmethod
-    def _joint(self, rows: Array) -> tuple[Array, Array]:
-        """The statistics and log base measure of each row."""
+    def row_statistics(self, rows: Array) -> Table: ...
 
-    def _site_states(self) -> Array | None:
+    def site_states(self) -> Array | None:
         """The values that one site takes, if they are finitely many."""
         return None
 
-    def _rows(self, data: Data) -> Any:
+    def rows(self, data: Data) -> Any:
         return data.values
 
-    def _table(self, rows: Array, counts: Array, data: Data) -> Patterns:
-        constant = np.flatnonzero((np.ptp(rows, axis=0) == 0) & (len(data.columns) > 1))
+    def tabulate(self, rows: Array, counts: Array, data: Data) -> Patterns:
+        if len(data.columns) == 1:
+            return super().tabulate(rows, counts, data)
+        constant = np.flatnonzero(np.ptp(rows, axis=0) == 0)
         notes = tuple(f"Column {data.columns[j]} of observed is constant." for j in constant)
-        return replace(super()._table(rows, counts, data), joint=self._joint, notes=notes)
+        dependence = IndependentRows(self.row_statistics)
+        return Patterns(self.blocks(rows), counts, self.layout(data).size, dependence, notes)
 
-    def _statistics(self, data: Data) -> Array:
-        statistics = self._joint(np.asarray(self._rows(data), dtype=float))[0]
+    def total_statistics(self, data: Data) -> Array:
+        statistics = self.row_statistics(np.asarray(self.rows(data), dtype=float)).statistics
         return statistics.sum(axis=0) if data.frequencies is None else data.frequencies @ statistics
 
-    def _summaries(self, data: Data) -> dict[str, float]:
-        means = self._statistics(data) / len(data.values)
-        return {f"statistic of {name}": x for name, x in zip(self._layout(data).names, means, strict=True)}
-
-    def _normaliser(self, data: Data) -> Normaliser | None:
-        states, sites = self._site_states(), len(data.columns)
-        if states is None or len(states) ** sites * self._layout(data).size > _MOST_ENUMERATED:
+    def normaliser(self, data: Data) -> Normaliser | None:
+        """None where the rows have too many states."""
+        states = self.site_states()
+        sites = len(data.columns)
+        if states is None or len(states) ** sites * self.layout(data).size > _MOST_ENUMERATED:
             return None
-        statistics, log_base = self._joint(all_rows(states, sites))
+        return partial(_enumerated, self.row_statistics(all_rows(states, sites)))
 
-        def normaliser(eta: Array) -> tuple[float, Array]:
-            log_sum, probabilities = normalised(statistics @ eta + log_base)
-            return log_sum, probabilities @ statistics
-
-        return normaliser
-
-
-def as_one_site(patterns: Patterns) -> Patterns | None:
-    """Each row as a single site whose states are all possible rows, if these are few."""
-    sites = patterns.blocks[0]
-    bounded = np.isfinite(sites.limit) and not (isinstance(sites, FiniteSites) and sites.open_ended)
-    if patterns.joint is None or len(patterns.blocks) < 2 or not bounded:
-        return None
-    size, width = int(sites.limit) + 1, len(patterns.blocks)
-    if size**width > _MOST_AS_ONE_SITE:
-        return None
-    states = sites.states if isinstance(sites, FiniteSites) else np.arange(float(size))
-    statistics, log_base = patterns.joint(all_rows(states, width))
-    values = np.ravel_multi_index([block.values.astype(int) for block in patterns.blocks], (size,) * width)
-    table = np.arange(size**width), statistics[None], log_base[None]
-    return replace(patterns, blocks=[FiniteSites(np.arange(patterns.size), values, 0 * values, *table)])
+    def summed_likelihood(self, data: Data) -> SummedLikelihood | None:
+        if len(data.columns) == 1:
+            return super().summed_likelihood(data)
+        normaliser = self.normaliser(data)
+        return None if normaliser is None else _RowLikelihood(self, data, normaliser)
 
 
-def normalised(energy: Array) -> tuple[float, Array]:
-    """log Σ exp(energy), and the probabilities."""
-    top = energy.max()
-    terms = np.exp(energy - top)
-    total = terms.sum()
-    return top + np.log(total), terms / total
+def _enumerated(table: Table, eta: Array) -> tuple[float, Array]:
+    log_sum, probabilities = normalised(table.statistics @ eta + table.log_base)
+    return log_sum, probabilities @ table.statistics
 
 
-def all_rows(states: Array, sites: int) -> Array:
-    return states[np.indices((len(states),) * sites).reshape(sites, -1).T]
+@dataclass(frozen=True)
+class _RowLikelihood:
+    family: MultivariateFamily
+    data: Data
+    normaliser: Normaliser
+
+    @cached_property
+    def _total(self) -> Array:
+        return self.family.total_statistics(self.data)
+
+    @cached_property
+    def _rows(self) -> Table:
+        return self.family.row_statistics(np.asarray(self.family.rows(self.data), dtype=float))
+
+    def value_and_gradient(self, eta: Array) -> tuple[float, Array]:
+        """Without the base measure, which is constant."""
+        n = len(self.data.values) if self.data.frequencies is None else self.data.frequencies.sum()
+        log_sum, expected = self.normaliser(eta)
+        return self._total @ eta - n * log_sum, self._total - n * expected
+
+    def pointwise(self, eta: Array) -> Array:
+        return self._rows.statistics @ eta + self._rows.log_base - self.normaliser(eta)[0]
 
 
 def read_rows(values: Any, observed: Any, frequencies: Any) -> Data:
     values = inputs.matrix(values, "observed")
-    columns = inputs.column_names(observed) or tuple(map(str, range(values.shape[1])))
+    columns = inputs.column_names(observed) or numbered(values.shape[1])
     return Data(values, inputs.frequency_vector(frequencies, len(values)), columns)
 
 
 def require_room_for_pairs(data: Data) -> None:
     rows, nodes = data.values.shape
     size = nodes * (nodes + 3) // 2
-    held = min(rows, 10**6) if hasattr(data.values, "chunks") else rows
-    floats = _MATRICES_HELD * float(size) ** 2 + 3.0 * held * nodes**2 * (nodes > 20)
+    held = min(rows, _DASK_PATTERNS) if is_lazy(data.values) else rows
+    floats = _MATRICES_HELD * float(size) ** 2 + 3.0 * held * nodes**2 * (nodes > _NARROW)
     require_memory(floats, f"A graph of {nodes:,} columns, with about {size:,} parameters,")
 
 
@@ -109,7 +123,7 @@ def rest_of_row(rows: Array) -> Array:
 
 def pair_columns(nodes: int) -> list[Array]:
     """For each node, the positions in η of its own first parameter and of its pairs."""
-    pairs = pair_matrix(nodes + np.arange(nodes * (nodes - 1) // 2), nodes)
+    pairs = pair_matrix(nodes + np.arange(nodes * (nodes - 1) // 2))
     return [np.r_[node, np.delete(pairs[node], node)] for node in range(nodes)]
 
 

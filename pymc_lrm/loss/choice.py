@@ -1,86 +1,80 @@
 """Build the loss with the ratio estimator that was asked for, or the one that the data can support."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
-from pymc_lrm.families.base import Data, Family
-from pymc_lrm.families.multivariate import as_one_site
-from pymc_lrm.loss.counted.estimators import Laplace, is_count_estimator
+from pymc_lrm.data.observations import Data
+from pymc_lrm.families.base import Family
+from pymc_lrm.loss.counted.estimators import Laplace
 from pymc_lrm.loss.counted.loss import SPARSE, CountedLoss
 from pymc_lrm.loss.counted.matching import Matching
-from pymc_lrm.loss.direct.loss import Direct, DirectLoss
+from pymc_lrm.loss.direct.loss import DirectLoss
 from pymc_lrm.loss.direct.newton import locate
+from pymc_lrm.loss.estimate import Estimate
 from pymc_lrm.loss.options import Options
 from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.loss.weights import tilted, weigh
-from pymc_lrm.sites.patterns import AnyPatterns, Patterns
-
-Estimate: TypeAlias = CountedLoss | DirectLoss
+from pymc_lrm.sites.patterns import AnyPatterns, Patterns, require_in_memory
 
 # A bias of this many standard errors takes one point off the coverage of a 95% interval.
 _NEGLIGIBLE_SHIFT = 0.3
+# With this share of observations in patterns seen once, the counts are too sparse to be worth comparing.
+_MOST_SINGLETONS = 0.1
 
 
 @dataclass(frozen=True)
 class Choice:
     estimate: Estimate
     reason: str
+    notes: tuple[str, ...] = ()
 
 
 def choose(family: Family, data: Data, options: Options, prior: Prior) -> Choice:
-    patterns = family._patterns(data, getattr(options.ratios, "pool", True))
-    conditionals = patterns
+    if options.asks_for_counts:
+        reason = "only counts use a matching set" if options.is_automatic else "as asked"
+        return Choice(count_ratios(family, data, options, prior), reason)
+    patterns = conditionals = family.patterns(data)
     if options.weights is not None:
-        patterns, log_weights = weigh(in_memory(patterns, "weights"), options.weights)
-    if is_count_estimator(options.ratios) or (options.ratios == "auto" and options.matching is not None):
-        estimator = options.ratios if is_count_estimator(options.ratios) else Laplace()
-        estimate = CountedLoss(
-            in_memory(patterns, "counted ratios"), estimator, options.matching_for(family), prior
-        )
-        return Choice(
-            estimate, "as asked" if estimator is options.ratios else "only counts use a matching set"
-        )
-    if options.weights is not None:
-        conditionals = tilted(in_memory(patterns, "weights"), log_weights)
-    elif options.ratios == "auto" and isinstance(patterns, Patterns):
+        patterns, log_weights = weigh(require_in_memory(patterns, "weights"), options.weights)
+        conditionals = tilted(patterns, log_weights)
+    elif options.is_automatic:
         # The pseudo-likelihood of a dense network can be a standard error away from its likelihood.
-        conditionals = as_one_site(patterns) or patterns
+        conditionals = patterns.as_one_site()
     direct = DirectLoss(conditionals, prior, locate(conditionals, prior), patterns.n)
-    if isinstance(options.ratios, Direct):
-        return Choice(direct, "as asked")
+    if options.asks_for_direct:
+        idle = "matching has no effect on direct ratios, which compare every pair of a site's values."
+        return Choice(direct, "as asked", () if options.matching is None else (idle,))
     choice = _counts_if_safe(patterns, options.matching_for(family), direct)
     if choice.estimate is direct and conditionals.is_likelihood != patterns.is_likelihood:
         return Choice(direct, f"{choice.reason}; a row has so few states that it is taken as one site")
     return choice
 
 
+def count_ratios(family: Family, data: Data, options: Options, prior: Prior) -> CountedLoss:
+    estimator = options.count_estimator
+    patterns: Patterns = require_in_memory(
+        family.patterns(data, getattr(estimator, "pool", True)), "counted ratios"
+    )
+    if options.weights is not None:
+        patterns = weigh(patterns, options.weights)[0]
+    return CountedLoss(patterns, estimator, options.matching_for(family), prior)
+
+
 def _counts_if_safe(patterns: AnyPatterns, matching: Matching, direct: DirectLoss) -> Choice:
     """The paper's estimator, if its bias, measured against the direct fit, is negligible."""
-    if not isinstance(patterns, Patterns) or np.sum(patterns.counts == 1) > 10 * SPARSE * patterns.n:
+    table = patterns.in_memory
+    if table is None or np.sum(table.counts == 1) > _MOST_SINGLETONS * table.n:
         return Choice(direct, "the counts are sparse: too many patterns occur only once")
-    counted = CountedLoss(patterns, Laplace(), matching, direct.prior)
+    counted = CountedLoss(table, Laplace(), matching, direct.prior)
     if counted.unseen_share > SPARSE:
         return Choice(
             direct, f"the counts are sparse: {counted.unseen_share:.1%} of compared states are never seen"
         )
-    optimum = direct.optimum
-    if (
-        len(optimum.unbounded)
-        or optimum.on_boundary
-        or len(optimum.unidentified)
-        or len(counted.unidentified)
-    ):
+    if not direct.optimum.is_regular or len(counted.unidentified):
         return Choice(direct, "the fit is not regular, which smoothing the counts would hide")
     errors = np.sqrt(direct.covariance().diagonal())
     shift = np.max(np.abs(counted.centre - direct.centre)[errors > 0] / errors[errors > 0], initial=0.0)
     if shift > _NEGLIGIBLE_SHIFT:
         return Choice(direct, f"smoothed counts would move the estimate by {shift:.2f} standard errors")
     return Choice(counted, f"the counts are dense, and move the estimate by only {shift:.2f} standard errors")
-
-
-def in_memory(patterns: AnyPatterns, purpose: str) -> Patterns:
-    if not isinstance(patterns, Patterns):
-        raise ValueError(f"A regression on Dask arrays cannot use {purpose}. Keep the default loss options.")
-    return patterns

@@ -1,19 +1,19 @@
 """The loss options, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from pymc_lrm._common import real_number
 from pymc_lrm.families.base import Family
 from pymc_lrm.loss.calibration.bootstrap import Bootstrap
 from pymc_lrm.loss.calibration.sandwich import Sandwich
-from pymc_lrm.loss.counted.estimators import CountEstimator, is_count_estimator
+from pymc_lrm.loss.calibration.scaling import Beta
+from pymc_lrm.loss.counted.estimators import CountEstimator, Laplace, is_count_estimator
 from pymc_lrm.loss.counted.matching import Matching, Offsets
 from pymc_lrm.loss.direct.loss import Direct
 from pymc_lrm.loss.weights import InverseMultiquadric, PoissonWeights, Weights
 
 Ratios: TypeAlias = CountEstimator | Direct | str
-Beta: TypeAlias = float | Bootstrap | Sandwich | str
 
 OPTION_NAMES = ("ratios", "matching", "weights", "frequencies", "beta", "random_seed")
 
@@ -42,35 +42,55 @@ class Options:
     beta: Beta = "auto"
 
     def __post_init__(self) -> None:
-        known = _is_auto(self.ratios) or isinstance(self.ratios, Direct) or is_count_estimator(self.ratios)
-        _require(
-            self.ratios,
-            "ratios",
-            known,
-            "'auto', an estimator such as Laplace() or Direct(), or have a smooth method",
+        known = self.is_automatic or self.asks_for_direct or is_count_estimator(self.ratios)
+        wanted = "'auto', an estimator such as Laplace() or Direct(), or have a smooth method"
+        _require(self.ratios, "ratios", known, wanted)
+
+        known = isinstance(self.matching, Offsets | None) or callable(self.matching)
+        wanted = "Offsets([...]) or a function from a state to a list of states"
+        _require(self.matching, "matching", known, wanted)
+
+        known = isinstance(self.weights, PoissonWeights | InverseMultiquadric | None) or callable(
+            self.weights
         )
-        known = self.matching is None or isinstance(self.matching, Offsets) or callable(self.matching)
-        _require(
-            self.matching, "matching", known, "Offsets([...]) or a function from a state to a list of states"
-        )
-        known = self.weights is None or isinstance(self.weights, PoissonWeights | InverseMultiquadric)
         wanted = "PoissonWeights(), InverseMultiquadric() or a function of an observation"
-        _require(self.weights, "weights", known or callable(self.weights), wanted)
+        _require(self.weights, "weights", known, wanted)
+
         if not self.calibrates:
-            _require(
-                self.beta,
-                "beta",
-                not isinstance(self.beta, str),
-                "a number, 'auto', Bootstrap() or Sandwich()",
-            )
+            wanted = "a number, 'auto', Bootstrap() or Sandwich()"
+            _require(self.beta, "beta", not isinstance(self.beta, str), wanted)
             if real_number(self.beta, "beta") <= 0:
                 raise ValueError(f"beta must be positive, but is {self.beta}.")
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the choice of ratios is left to the package."""
+        return _is_auto(self.ratios)
+
+    @property
+    def asks_for_direct(self) -> bool:
+        return isinstance(self.ratios, Direct)
+
+    @property
+    def asks_for_counts(self) -> bool:
+        """Only counted ratios use a matching set, so giving one asks for them."""
+        return is_count_estimator(self.ratios) or (self.is_automatic and self.matching is not None)
+
+    @property
+    def count_estimator(self) -> CountEstimator:
+        return self.ratios if is_count_estimator(self.ratios) else Laplace()
+
+    def with_direct_ratios(self) -> "Options":
+        return replace(self, ratios=Direct())
+
+    def with_counted_ratios(self) -> "Options":
+        return replace(self, ratios=self.count_estimator)
 
     @property
     def calibrates(self) -> bool:
         return _is_auto(self.beta) or isinstance(self.beta, Bootstrap | Sandwich)
 
     def matching_for(self, family: Family) -> Matching:
-        if self.matching is None and family._offsets is not None:
-            return Offsets(family._offsets)
+        if self.matching is None and family.offsets is not None:
+            return Offsets(family.offsets)
         return self.matching

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,20 +29,42 @@ class QuadraticLoss:
     n: int
 
 
+class Quadratic(NamedTuple):
+    """The log-density constant + shiftᵀx − ½xᵀ·precision·x."""
+
+    precision: Array
+    shift: Array
+    constant: float = 0.0
+
+    def pull_back(self, offset: Array, matrix: Any) -> "Quadratic":
+        """As a function of θ, where x = offset + matrix·θ. The matrix may be sparse."""
+        pulled = self.precision @ offset
+        return Quadratic(
+            matrix.T @ (matrix.T @ self.precision).T,
+            matrix.T @ (self.shift - pulled),
+            self.constant + offset @ (self.shift - 0.5 * pulled),
+        )
+
+    def plus(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(
+            self.precision + other.precision, self.shift + other.shift, self.constant + other.constant
+        )
+
+
 @dataclass(frozen=True)
 class Prior:
     """η = offset + basis·θ, where θ has the log-density shiftᵀθ − ½θᵀ·precision·θ.
 
     Without a basis θ is η. Without a precision nothing is known about θ in closed form. Under a shrinkage
-    prior or bounds, ``pilot`` draws η from the posterior for a loss given as a precision and a shift; it
-    returns None if the bounds do not hold the posterior back.
+    prior or bounds, ``pilot`` draws η from the posterior under a loss; it returns None
+    if the bounds do not hold the posterior back.
     """
 
     precision: Array | None = None
     shift: Array | None = None
     offset: Array | None = None
     basis: Array | None = None
-    pilot: Callable[[Array, Array], Array | None] | None = None
+    pilot: Callable[[Quadratic], Array | None] | None = None
     pooled: Array | None = None  # True for the entries of η that share a learnt scale, such as group effects
 
     def point(self, theta: Array) -> Array:
@@ -62,17 +85,27 @@ class Prior:
         """The entries of η that these coordinates of θ move."""
         return coordinates if self.basis is None else np.flatnonzero(self.basis[:, coordinates].any(axis=1))
 
+    def unpooled(self, entries: Array) -> Array:
+        """It is the purpose of a hierarchical prior to settle what one group's data cannot."""
+        return entries if self.pooled is None else entries[~self.pooled[entries]]
+
+
+class Minimum(NamedTuple):
+    theta: Array
+    independent: Array  # coordinates of θ
+    unidentified: Array  # likewise
+
 
 def submatrix(matrix: Array, kept: Array) -> Array:
     return matrix if len(kept) == len(matrix) else matrix[np.ix_(kept, kept)]
 
 
-def minimise(matrix: Array, vector: Array, prior: Prior) -> tuple[Array, Array, Array]:
-    """A θ that minimises ηᵀ·matrix·η − 2ηᵀ·vector, its independent coordinates, and its unidentified ones."""
+def minimise(matrix: Array, vector: Array, prior: Prior) -> Minimum:
+    """Of ηᵀ·matrix·η − 2ηᵀ·vector."""
     restricted = prior.restrict(matrix)
     kept, unidentified = independent_columns(restricted)
     theta = np.zeros(len(restricted))
     theta[kept] = solve(
         lenient_cholesky(submatrix(restricted, kept)), prior.restrict_linear(matrix, vector)[kept]
     )
-    return theta, kept, unidentified
+    return Minimum(theta, kept, unidentified)

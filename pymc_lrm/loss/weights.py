@@ -76,7 +76,7 @@ def _own_log_weights(function: Callable, rows: Array) -> Array:
 
 def weigh(patterns: Patterns, weights: Weights) -> tuple[Patterns, LogWeights]:
     """The patterns with their weights, and the log weight of any row up to a constant."""
-    if patterns.neighbour_products is not None:
+    if not patterns.dependence.patterns_are_independent:
         raise ValueError("weights apply to independent observations, not to the sites of a lattice or graph.")
     rows = patterns.observations()
     function = (
@@ -98,11 +98,12 @@ def tilted(patterns: Patterns, log_weights: LogWeights) -> Patterns:
     """
     assert patterns.weights is not None
     kept = np.flatnonzero(patterns.weights > _NEGLIGIBLE * patterns.weights.max())
-    rows, blocks = patterns.observations()[kept], []
-    for site, sites in enumerate(patterns.blocks):
-        table = sites.tabulated(kept)
-        moved = np.repeat(rows, len(table.states), axis=0)
-        moved[:, site] = np.tile(table.states, len(rows))
-        tilt = log_weights(moved).reshape(len(rows), -1)
-        blocks.append(replace(table, log_base=tilt if table.log_base is None else tilt + table.log_base))
+    rows = patterns.observations()[kept]
+
+    def with_site_at(site: int, values: Array) -> Array:
+        moved = np.repeat(rows, len(values), axis=0)
+        moved[:, site] = np.tile(values, len(rows))
+        return log_weights(moved).reshape(len(rows), -1)
+
+    blocks = [sites.tilted(kept, partial(with_site_at, site)) for site, sites in enumerate(patterns.blocks)]
     return replace(patterns, blocks=blocks, counts=patterns.counts[kept], weights=patterns.weights[kept])

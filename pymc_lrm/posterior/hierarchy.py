@@ -39,6 +39,13 @@ class State(NamedTuple):
     log_scales: Array
     included: Array
 
+    def last(self) -> "State":
+        return State(*(part[-1] for part in self))
+
+    @staticmethod
+    def joined(runs: "list[State]") -> "State":
+        return State(*map(np.concatenate, zip(*runs, strict=True)))
+
 
 @kernel
 def log_sds(prior: Hierarchy, log_scales: Array) -> Array:

@@ -4,37 +4,48 @@ Each site adds (p(x⁻)/p(x))² − 2·p(x)/p(x⁺), where x⁻ and x⁺ are its
 finite support wraps around; on the counts, 0 has a predecessor of no probability.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import lenient_cholesky
-from pymc_lrm.loss.calibration.sandwich import with_neighbours
 from pymc_lrm.loss.direct.loss import DirectLoss
 from pymc_lrm.loss.direct.newton import locate
 from pymc_lrm.loss.quadratic import Prior
-from pymc_lrm.sites.kinds import CountSites, Sites
+from pymc_lrm.sites.base import Sites
 from pymc_lrm.sites.patterns import Patterns
 
 
 def _moves(sites: Sites, step: int) -> tuple[Array, Array, Array]:
     """The patterns that have a neighbour one step away, with the change in statistics and log base."""
     moved = sites.values + step
-    if np.isfinite(sites.limit) and (isinstance(sites, CountSites) or not sites.open_ended):
-        moved = moved % (sites.limit + 1)
+    if sites.support.is_finite:
+        moved = moved % (sites.support.limit + 1)
     rows = np.flatnonzero(moved >= 0)
     return rows, *sites.differences(rows, moved[rows])
 
 
+class _Summand(NamedTuple):
+    """size·exp(slopesᵀη + base) for some patterns, over some columns of η."""
+
+    columns: Array
+    patterns: Array
+    slopes: Array
+    base: Array
+    size: float
+
+
 class FisherDivergence:
-    """The divergence times n, as a sum of terms size·exp(slopesᵀη + base)."""
+    """The divergence times n, as a sum of exponentials."""
 
     def __init__(self, patterns: Patterns) -> None:
         self._patterns, self._terms = patterns, []
         for sites in patterns.blocks:
             for step, power, size in ((-1, 2.0, 1.0), (1, -1.0, -2.0)):
                 rows, change, base = _moves(sites, step)
-                self._terms.append((sites.columns, rows, power * change, power * base, size))
+                self._terms.append(_Summand(sites.columns, rows, power * change, power * base, size))
 
     def __call__(self, eta: Array) -> tuple[float, Array]:
         total, gradient = 0.0, np.zeros(len(eta))
@@ -76,9 +87,8 @@ class FisherDivergence:
             raise ValueError(
                 "The discrete Fisher divergence has no minimiser on these data, so β cannot be calibrated."
             )
-        spread = np.linalg.solve(
-            curvature, with_neighbours((scores.T * self._patterns.counts) @ scores, scores, self._patterns)
-        )
+        independent = (scores.T * self._patterns.counts) @ scores
+        spread = np.linalg.solve(curvature, self._patterns.dependence.score_variance(independent, scores))
         first, second = np.trace(spread), np.vdot(spread, spread.T)
         return float(
             scipy.special.chdtri(len(start), 1 - level)

@@ -6,7 +6,7 @@ simulation: one started at the observed data would be biased by however badly th
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,12 +16,12 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, NoDistributionError
 from pymc_lrm._linalg import lenient_cholesky
-from pymc_lrm.families.base import Data, Family
+from pymc_lrm.families.capabilities import Simulator
 from pymc_lrm.sampling.collapsed import Point
-from pymc_lrm.sites.cmp_draws import NoDistributionError
 
+_LEAST_HISTORY = 20  # draws from which to learn a proposal
 _TARGET_ACCEPTANCE = 0.3
 _MOST_MOVES = 10  # in one draw
 _INFLATION = 1.25  # of the Gaussian about which autoregressive proposals turn
@@ -30,8 +30,8 @@ _WALK_SHARE = 0.2
 
 @dataclass(frozen=True)
 class Intractable:
-    family: Family
-    data: Data
+    simulator: Simulator
+    statistics: Array  # of the observed data
     eta: Variable
     sweeps: int
 
@@ -43,7 +43,7 @@ class ExchangeState(StepMethodState):
     root: Array
     log_steps: Array
     history: list[Array]
-    simulated: list[Array]
+    simulated: list[Any]
 
 
 class Exchange(BlockedStep):
@@ -68,7 +68,6 @@ class Exchange(BlockedStep):
             get_random_generator(None),
         )
         self._terms, self._names = terms, [value.name for value in model.value_vars]
-        self._observed = [term.family._statistics(term.data) for term in terms]
         outputs = [model.logp(), *model.replace_rvs_by_values([term.eta for term in terms])]
         self._function = pm.pytensorf.compile(
             model.value_vars, outputs, on_unused_input="ignore", **kwargs["compile_kwargs"]
@@ -82,14 +81,16 @@ class Exchange(BlockedStep):
 
     def reset_tuning(self) -> None:
         self.history: list[Array] = []
-        self.tune, self.simulated = True, [term.data.values for term in self._terms]
+        self.tune, self.simulated = True, [term.simulator.start for term in self._terms]
         self.centre, self.root = self._start[0], lenient_cholesky(self._start[1])
         self.log_steps = np.full(2, np.log(1.5 / np.sqrt(max(len(self.centre), 1))))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         current, chances = self._evaluate(point), []
         for _ in range(self._moves * bool(self._continuous)):
-            turning = int(len(self.history) >= self._checkpoints[0] > 20 and self.rng.random() > _WALK_SHARE)
+            turning = int(
+                len(self.history) >= self._checkpoints[0] > _LEAST_HISTORY and self.rng.random() > _WALK_SHARE
+            )
             point, current, chance = self._judge(point, current, *self._propose(point, turning))
             chances.append(chance)
             if self.tune:
@@ -137,16 +138,13 @@ class Exchange(BlockedStep):
         log_ratio = float(proposed[0] - current[0]) + correction
         if not np.isfinite(log_ratio):
             return point, current, 0.0
-        for k, term in enumerate(self._terms):
-            old, new = current[k + 1], proposed[k + 1]
+        for term, state, old, new in zip(self._terms, self.simulated, current[1:], proposed[1:], strict=True):
             try:
-                start = replace(term.data, values=self.simulated[k])
-                simulated.append(term.family._replicate(start, new, self.rng, term.sweeps))
+                auxiliary = term.simulator.advance(state, new, self.rng, term.sweeps)
             except NoDistributionError:
                 return point, current, 0.0
-            log_ratio += (new - old) @ (
-                self._observed[k] - term.family._statistics(replace(start, values=simulated[k]))
-            )
+            simulated.append(auxiliary.state)
+            log_ratio += (new - old) @ (term.statistics - auxiliary.statistics)
         chance = float(np.exp(min(log_ratio, 0.0)))
         if self.rng.random() >= chance:
             return point, current, chance
@@ -156,7 +154,7 @@ class Exchange(BlockedStep):
     def _adapt(self, position: Array) -> None:
         """At each checkpoint, blend the pilot's covariance with that of the chain's recent past."""
         self.history.append(position)
-        if len(self.history) in self._checkpoints and len(self.history) > 20:
+        if len(self.history) in self._checkpoints and len(self.history) > _LEAST_HISTORY:
             recent = np.array(self.history[self._checkpoints[0] // 2 :])
             trust = len(recent) * self._moves / (len(recent) * self._moves + 10.0 * len(position) ** 2)
             seen = np.atleast_2d(np.cov(recent, rowvar=False))

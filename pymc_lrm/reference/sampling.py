@@ -15,19 +15,22 @@ from pytensor.graph.basic import Variable
 from pymc_lrm._common import Array, LRMWarning, Seed, generator, whole_number
 from pymc_lrm._compat import Result
 from pymc_lrm._threads import CORES
-from pymc_lrm.families.counts.graph import CMPGraph
+from pymc_lrm.families.capabilities import Simulable
 from pymc_lrm.reference.exchange import Exchange, Intractable
-from pymc_lrm.reference.likelihoods import Likelihood, likelihood
+from pymc_lrm.reference.likelihoods import Substitute, substitute_for
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term, require_terms
+from pymc_lrm.sampling.draws import flat_draws
 from pymc_lrm.sampling.pointwise import compute_log_likelihood, take_log_likelihood_request
-from pymc_lrm.sampling.results import flat_draws
-from pymc_lrm.sampling.sample import add_term_data, annotate, sample
+from pymc_lrm.sampling.results import add_term_data, annotate, term_attributes
+from pymc_lrm.sampling.sample import sample
 from pymc_lrm.symbolic.copying import Copy
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.symbolic.reader import ModelReader
 
 METHODS = ("exact", "exchange", "pseudolikelihood", "dfd")
 _ADAPTED_DIMENSIONS = 12
+_DRAWS_FOR_DENSE_METRIC = 8  # of the pilot, for each dimension
+_LEAST_USABLE = 20  # pilot draws
 
 
 def sample_reference(
@@ -66,33 +69,31 @@ def sample_reference(
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
     sweeps, tune = whole_number(sweeps, "sweeps", 1), whole_number(tune, "tune", 0)
-    pointwise, graphs = take_log_likelihood_request(kwargs, model), Graphs(model)
-    likelihoods = {term: likelihood(term, method) for term in require_terms(model)}
+    pointwise, reader = take_log_likelihood_request(kwargs, model), ModelReader(model)
+    substitutes = {term: substitute_for(term, method) for term in require_terms(model)}
     copy = Copy(model)
-    reference = copy.build({term.potential: partial(_swap, term, swap) for term, swap in likelihoods.items()})
-    pilot = _pilot(graphs, likelihoods, rng)
+    reference = copy.build({term.potential: partial(_swap, term, swap) for term, swap in substitutes.items()})
+    pilot = _pilot(reader, substitutes, rng)
     # The likelihoods are NumPy functions, which the C backend calls directly and numba's only by a detour.
     settings = {"model": reference, "compile_kwargs": {"mode": pytensor.compile.Mode("cvm", "fast_run")}}
-    exchanged = [term for term, swap in likelihoods.items() if swap.density is None]
-    walked = graphs.ordered(graphs.all_sources(term.eta for term in exchanged))
+    exchanged = [term for term, swap in substitutes.items() if swap.density is None]
+    walked = reader.ordered(reader.all_sources(term.eta for term in exchanged))
     smooth = [v for v in model.free_RVs if v not in walked and v.dtype.startswith("float")]
     steps: list[Any] = []
     if walked:
-        terms = [
-            Intractable(t.record.family, t.record.data.expanded(), copy(t.eta), sweeps) for t in exchanged
-        ]
+        terms = [_intractable(term, copy(term.eta), sweeps) for term in exchanged]
         values = [reference.rvs_to_values[copy(variable)] for variable in walked]
         steps.append(
-            Exchange(values, terms=terms, pilot=_unconstrained(graphs, walked, pilot), tune=tune, **settings)
+            Exchange(values, terms=terms, pilot=_unconstrained(reader, walked, pilot), tune=tune, **settings)
         )
     if smooth:
-        # A random feedback makes a funnel: the intercept's scale shrinks with 1 − φ.
-        accept = 0.95 if any(term.feedback is not None for term in likelihoods) else 0.8
+        # A given that multiplies η makes a funnel.
+        accept = 0.95 if any(term.givens for term in substitutes) else 0.8
         nuts = {"target_accept": kwargs.pop("target_accept", accept)} | dict(kwargs.pop("nuts", {}))
         steps.append(
             pm.NUTS(
                 list(map(copy, smooth)),
-                potential=_metric(_unconstrained(graphs, smooth, pilot)),
+                potential=_metric(_unconstrained(reader, smooth, pilot)),
                 **settings,
                 **nuts,
             )
@@ -108,24 +109,31 @@ def sample_reference(
         "progressbar": progressbar,
     }
     result = pm.sample(draws, random_seed=rng, **(run | settings | kwargs))
-    add_term_data(result, graphs, list(likelihoods))
+    add_term_data(result, reader, list(substitutes))
     annotate(
-        result, _attributes(likelihoods, method, sweeps) | {"sampling_time": time.perf_counter() - started}
+        result, _attributes(substitutes, method, sweeps) | {"sampling_time": time.perf_counter() - started}
     )
     return compute_log_likelihood(result, model) if pointwise else result
 
 
-def _swap(term: Term, swap: Likelihood, copy: Copy) -> None:
+def _intractable(term: Term, eta: Variable, sweeps: int) -> Intractable:
+    family = term.record.family
+    data = term.record.data.expanded()
+    assert isinstance(family, Simulable)
+    return Intractable(family.simulator(data), family.total_statistics(data), eta, sweeps)
+
+
+def _swap(term: Term, swap: Substitute, copy: Copy) -> None:
     if swap.density is not None:
         pm.Potential(term.name, swap.density(*map(copy, term.parameters)))
 
 
 def _pilot(
-    graphs: Graphs, likelihoods: Mapping[Term, Likelihood], rng: np.random.Generator
+    reader: ModelReader, substitutes: Mapping[Term, Substitute], rng: np.random.Generator
 ) -> dict[Variable, Array]:
     """LRM draws of the free variables, without those at which a likelihood does not exist."""
-    model = graphs.model
-    quick = len(Analysis(model).variables) == len(model.free_RVs)
+    model = reader.model
+    quick = Analysis(model).is_self_contained
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LRMWarning)
         size: dict[str, Any] = (
@@ -134,35 +142,39 @@ def _pilot(
         result = sample(
             **size, model=model, random_seed=rng, progressbar=False, compute_convergence_checks=False
         )
-    draws, shape = flat_draws(result, model.free_RVs, model)
-    usable = np.ones(shape[0] * shape[1], bool)
-    for term, swap in likelihoods.items():
+    draws, _, total = flat_draws(result, model.free_RVs, model)
+    usable = np.ones(total, bool)
+    for term, swap in substitutes.items():
         if swap.method != "dfd":
-            family, (etas,) = term.record.family, graphs.over_draws([term.eta], draws, len(usable))
-            if swap.method == "pseudolikelihood" and isinstance(family, CMPGraph):
-                etas[:, : -len(term.record.data.columns)] = 0  # its conditionals need only the dispersions
-            usable &= ~family._divergent(term.record.data, etas)
-            if usable.sum() < 20:
+            family = term.record.family
+            (etas,) = reader.over_draws([term.eta], draws, total)
+            divergent = (
+                family.divergent_conditionals if swap.method == "pseudolikelihood" else family.divergent
+            )
+            usable &= ~divergent(term.record.data, etas)
+            if usable.sum() < _LEAST_USABLE:
                 raise ValueError(
-                    f"{term.name} has no likelihood where its LRM posterior lies. {family._divergence_advice}"
+                    f"{term.name} has no likelihood where its LRM posterior lies. {family.divergence_advice}"
                 )
     return {variable: values[usable] for variable, values in draws.items()}
 
 
-def _unconstrained(graphs: Graphs, variables: Sequence[Variable], pilot: Mapping[Variable, Array]) -> Array:
+def _unconstrained(
+    reader: ModelReader, variables: Sequence[Variable], pilot: Mapping[Variable, Array]
+) -> Array:
     """The continuous variables' draws as samplers see them: transformed, flattened and side by side."""
-    transforms, size = graphs.model.rvs_to_transforms, len(pilot[variables[0]])
+    transforms, size = reader.model.rvs_to_transforms, len(pilot[variables[0]])
     continuous = [variable for variable in variables if variable.dtype.startswith("float")]
     tensors = [v if transforms[v] is None else transforms[v].forward(v, *v.owner.inputs) for v in continuous]
     return np.hstack(
-        [np.empty((size, 0)), *(x.reshape(size, -1) for x in graphs.over_draws(tensors, pilot, size))]
+        [np.empty((size, 0)), *(x.reshape(size, -1) for x in reader.over_draws(tensors, pilot, size))]
     )
 
 
 def _metric(pilot: Array) -> Any:
     """NUTS's mass matrix. Tuning can relearn a small dense one, but would only spoil a large one."""
     draws, size = pilot.shape
-    if draws < 8 * size:
+    if draws < _DRAWS_FOR_DENSE_METRIC * size:
         return quadpotential.QuadPotentialDiagAdapt(size, pilot.mean(axis=0), pilot.var(axis=0), 10)
     covariance = np.atleast_2d(np.cov(pilot, rowvar=False))
     if size > _ADAPTED_DIMENSIONS:
@@ -172,13 +184,13 @@ def _metric(pilot: Array) -> Any:
         return quadpotential.QuadPotentialFullAdapt(size, pilot.mean(axis=0), covariance, 20)
 
 
-def _attributes(likelihoods: Mapping[Term, Likelihood], method: str, sweeps: int) -> dict[str, Any]:
+def _attributes(substitutes: Mapping[Term, Substitute], method: str, sweeps: int) -> dict[str, Any]:
     attributes: dict[str, Any] = {"method": method}
-    for term, swap in likelihoods.items():
+    for term, swap in substitutes.items():
         approximation = {
             "exact": "none",
             "exchange": f"approximate: auxiliary data come from a finite inner run of {sweeps} sweeps",
         }.get(swap.method, "a generalised posterior, not standard Bayes")
         own = {"method": swap.method, "approximation": approximation} | swap.attributes
-        attributes |= {f"{term.name}_{key}": value for key, value in own.items()}
+        attributes |= term_attributes(term, own)
     return attributes

@@ -7,28 +7,33 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
+from pymc_lrm.loss.quadratic import Quadratic
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.hierarchy import State
-from pymc_lrm.rewriter.design import pull_back
 from pymc_lrm.rewriter.structure import Structure
 from pymc_lrm.rewriter.terms import Term
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.symbolic.reader import ModelReader
 
 
 class Block:
     """The conditional distribution of a `Structure`'s variables under its terms."""
 
     def __init__(
-        self, graphs: Graphs, terms: Sequence[Term], given: Collection[Variable], tilts: Sequence[Variable]
+        self,
+        reader: ModelReader,
+        terms: Sequence[Term],
+        given: Collection[Variable],
+        tilts: Sequence[Variable],
     ) -> None:
         self.terms = terms
-        self.structure = Structure(graphs, [term.eta for term in terms], given, tilts)
-        self.feedbacks = [term.feedback for term in terms if term.feedback is not None]
+        self.structure = Structure(reader, [term.eta for term in terms], given, tilts)
         self.prior = self.structure.prior
+        self.term_givens = [tensor for term in terms for tensor in term.givens.values()]
 
     @property
     def givens(self) -> list[Variable]:
-        return self.structure.givens + self.feedbacks
+        """The tensors on which it is conditioned: those in η and the priors, then those of the terms."""
+        return self.structure.givens + self.term_givens
 
     @property
     def route(self) -> str:
@@ -36,27 +41,20 @@ class Block:
             return "gibbs"
         return "analytic" if np.isinf([self.prior.lower, self.prior.upper]).all() else "truncated"
 
-    def natural(self, givens: Sequence[Array] = ()) -> tuple[Array, Array, float]:
-        """The precision, shift and constant in θ of the terms and the fixed priors, at values of `givens`."""
-        atoms, feedbacks = (
-            self.structure.blank_atoms(givens),
-            iter(givens[len(givens) - len(self.feedbacks) :]),
-        )
-        precision, shift, constant = self.prior.precision.copy(), self.prior.shift.copy(), 0.0
+    def quadratic(self, givens: Sequence[Array] = ()) -> Quadratic:
+        """The log-density in θ of the terms and the fixed priors, at values of `givens`."""
+        atoms = self.structure.blank_atoms(givens)
+        remaining = iter(givens[len(givens) - len(self.term_givens) :])
+        total = Quadratic(self.prior.precision, self.prior.shift)
         for term, design in zip(self.terms, self.structure.designs, strict=True):
-            own_precision, own_shift, own_constant = term.record.natural(
-                0.0 if term.feedback is None else float(next(feedbacks))
-            )
-            added = pull_back(own_precision, own_shift, *design.at(atoms, self.prior.coefficients))
-            precision += added[0]
-            shift += added[1]
-            constant += own_constant + added[2]
-        return self.prior.regularised(precision), shift, constant
+            loss = term.record.loss.quadratic([next(remaining) for _ in term.givens])
+            total = total.plus(loss.pull_back(*design.at(atoms, self.prior.coefficients)))
+        return total._replace(precision=self.prior.regularised(total.precision))
 
     @cached_property
     def posterior(self) -> Gaussian:
         """The posterior on θ of an analytic or truncated block."""
-        precision, shift, _ = self.natural()
+        precision, shift, _ = self.quadratic()
         self.structure.require_proper(precision)
         return Gaussian.from_natural(precision, shift, self.prior.lower, self.prior.upper)
 

@@ -41,9 +41,3 @@ class Design:
         matrix = np.zeros(shape)
         np.add.at(matrix, places, entries[linear])
         return offset, matrix
-
-
-def pull_back(precision: Array, shift: Array, offset: Array, matrix: Any) -> tuple[Array, Array, float]:
-    """The log-density shiftᵀη − ½ηᵀ·precision·η as a precision, a shift and a constant in θ."""
-    pulled = precision @ offset
-    return matrix.T @ (matrix.T @ precision).T, matrix.T @ (shift - pulled), offset @ (shift - 0.5 * pulled)

@@ -17,7 +17,7 @@ from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.atoms import Atoms, Source
 from pymc_lrm.rewriter.priors.rules import Law, UnsuitableError, read_prior
 from pymc_lrm.rewriter.priors.transforms import Transform, read_transform
-from pymc_lrm.symbolic.reader import Graphs, is_packaged
+from pymc_lrm.symbolic.reader import ModelReader, is_packaged
 from pymc_lrm.symbolic.substitution import unpack
 
 
@@ -43,8 +43,8 @@ class Standardised:
 class Expansion:
     """Subgraphs that depend on ``given`` variables alone become atoms of their own, however nonlinear."""
 
-    def __init__(self, graphs: Graphs, given: Collection[Variable]) -> None:
-        self.graphs, self.given = graphs, frozenset(given)
+    def __init__(self, reader: ModelReader, given: Collection[Variable]) -> None:
+        self.reader, self.given = reader, frozenset(given)
         self.atoms = Atoms()
         self.variables: dict[Variable, Standardised] = {}  # parents first
         self._expanded: dict[Variable, Any] = {}
@@ -52,9 +52,9 @@ class Expansion:
     def __call__(self, variable: Variable) -> Any:
         """A constant's value, or else an array of polynomials."""
         if variable not in self._expanded:
-            sources = self.graphs.sources(variable)
+            sources = self.reader.sources(variable)
             if not sources:
-                value = self.graphs.constant(variable)
+                value = self.reader.constant(variable)
                 self._expanded[variable] = np.asarray(value) if np.isscalar(value) else value
             elif sources <= self.given:
                 self._expanded[variable] = self._given(variable)
@@ -68,37 +68,37 @@ class Expansion:
     def _given(self, variable: Variable) -> Array:
         if not hasattr(variable.type, "shape"):  # an index or a slice: fit for nothing but to be declined
             return poly.array_of([{}], ())
-        if not self.graphs.has_fixed_shape(variable):
+        if not self.reader.has_fixed_shape(variable):
             raise UnsuitableError("is combined with something whose shape depends on values")
         if self._is_stack(variable):  # looking inside keeps its constants known
             return self._apply(variable.owner)[0]
-        return self.atoms.add(variable, self.graphs.shape(variable))
+        return self.atoms.add(variable, self.reader.shape(variable))
 
     def _is_stack(self, variable: Variable) -> bool:
         node = variable.owner
-        if variable in self.graphs.free or type(node.op) not in operations.STACKING:
+        if variable in self.reader.free or type(node.op) not in operations.STACKING:
             return False
-        parts = [part for part in node.inputs if self.graphs.sources(part)]
-        return all(part.dtype.startswith("float") and self.graphs.has_fixed_shape(part) for part in parts)
+        parts = [part for part in node.inputs if self.reader.sources(part)]
+        return all(part.dtype.startswith("float") and self.reader.has_fixed_shape(part) for part in parts)
 
     def _apply(self, node: Apply) -> list[Array]:
-        return operations.apply(node, list(map(self, node.inputs)), self.atoms, self.graphs.perform)
+        return operations.apply(node, list(map(self, node.inputs)), self.atoms, self.reader.perform)
 
     def _expand(self, variable: Variable) -> None:
         node = variable.owner
-        if variable in self.graphs.free:
+        if variable in self.reader.free:
             self._expanded[variable] = self._standardise(variable)
-        elif variable in self.graphs.observed:
-            self._expanded[variable] = self(self.graphs.observed[variable])
+        elif variable in self.reader.observed:
+            self._expanded[variable] = self(self.reader.observed[variable])
         elif is_packaged(node.op):
             self._expanded.update(zip(node.outputs, map(self, unpack(node)), strict=True))
         else:
             self._expanded.update(zip(node.outputs, self._apply(node), strict=True))
 
     def _standardise(self, variable: Variable) -> Array:
-        shape = self.graphs.shape(variable)
+        shape = self.reader.shape(variable)
         law = read_prior(variable, shape, self)
-        transform = read_transform(variable, law, self.graphs)
+        transform = read_transform(variable, law, self.reader)
         location, scale, standard = _split(law, variable)
         self._check_parameters(variable, location, scale)
         atoms = self.atoms.add(variable, shape, standard)

@@ -11,7 +11,7 @@ from pymc_lrm._common import listing
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.rewriter.expansion import DeclinedError
 from pymc_lrm.rewriter.terms import Term, find_terms
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.symbolic.reader import ModelReader
 
 Built = TypeVar("Built")
 
@@ -60,14 +60,14 @@ def _describe_term(name: str, record: Mapping) -> Iterator[str]:
     yield from (f"  warning {warning}" for warning in record["warnings"])
 
 
-def settle(graphs: Graphs, given: dict[Variable, str], build: Callable[[], Built]) -> Built:
+def settle(reader: ModelReader, given: dict[Variable, str], build: Callable[[], Built]) -> Built:
     """Call ``build`` until it declines nothing, adding what it declines to ``given``.
 
     A declined variable is a child that its parents' conditionals would have to include, so they go too.
     """
     while True:
-        while orphans := [child for child in graphs.ordered(given) if graphs.parents(child) - given.keys()]:
-            for parent in graphs.parents(orphans[-1]):
+        while orphans := [child for child in reader.ordered(given) if reader.parents(child) - given.keys()]:
+            for parent in reader.parents(orphans[-1]):
                 given.setdefault(parent, f"is a parent of {orphans[-1].name}, which has no closed form")
         try:
             return build()
@@ -80,9 +80,9 @@ class Analysis:
     """A model's blocks, and the reason for every variable that is in none."""
 
     def __init__(self, model: pm.Model, excluded: Collection[Variable] = ()) -> None:
-        self.graphs, self.terms = Graphs(model), find_terms(model)
+        self.reader, self.terms = ModelReader(model), find_terms(model)
         for term in self.terms:
-            term.require_fresh(self.graphs)
+            term.require_fresh(self.reader)
         self._excluded = frozenset(excluded)
         self.given = dict.fromkeys(excluded, "has another step method")
         own = {term.potential for term in self.terms}
@@ -92,29 +92,29 @@ class Analysis:
             *model.observed_RVs,
             *(potential for potential in others if potential not in self._tilts),
         ]:
-            self._decline(self.graphs.feeding(child), f"also feeds {child.name}")
+            self._decline(self.reader.feeding(child), f"also feeds {child.name}")
         for term in self.terms:
-            if term.feedback is not None:
+            for name, tensor in term.givens.items():
                 self._decline(
-                    self.graphs.sources(term.feedback), "is the feedback, in which the loss is not quadratic"
+                    self.reader.sources(tensor), f"is the {name}, in which the loss is not quadratic"
                 )
-            if term.record.energy is not None:
+            if not term.record.loss.is_quadratic:
                 self._decline(
-                    self.graphs.sources(term.eta), f"feeds {term.name}, whose loss is not quadratic"
+                    self.reader.sources(term.eta), f"feeds {term.name}, whose loss is not quadratic"
                 )
-        self.blocks = settle(self.graphs, self.given, self._build)
+        self.blocks = settle(self.reader, self.given, self._build)
 
     def _decline(self, variables: Collection[Variable], reason: str) -> None:
         self.given |= {variable: reason for variable in variables if variable not in self.given}
 
     def _is_on_uniforms(self, potential: Variable) -> bool:
-        return {type(source.owner.op) for source in self.graphs.sources(potential)} == {pm.Uniform.rv_type}
+        return {type(source.owner.op) for source in self.reader.sources(potential)} == {pm.Uniform.rv_type}
 
     def _reach(self, term: Term) -> set[Variable]:
-        found = set(self.graphs.sources(term.eta)) - self.given.keys()
-        for variable in reversed(self.graphs.model.free_RVs):
+        found = set(self.reader.sources(term.eta)) - self.given.keys()
+        for variable in reversed(self.reader.model.free_RVs):
             if variable in found:
-                found |= self.graphs.parents(variable) - self.given.keys()
+                found |= self.reader.parents(variable) - self.given.keys()
         return found
 
     def _components(self) -> list[tuple[list[Term], set[Variable]]]:
@@ -132,19 +132,19 @@ class Analysis:
     def _build(self) -> list[Block]:
         components = self._components()
         inside = set().union(*(variables for _, variables in components))
-        for variable in self.graphs.model.free_RVs:
-            if variable not in inside and (parents := self.graphs.parents(variable) & inside):
+        for variable in self.reader.model.free_RVs:
+            if variable not in inside and (parents := self.reader.parents(variable) & inside):
                 raise DeclinedError(parents, f"also feeds {variable.name}")
         for tilt in self._tilts:
-            sources = self.graphs.sources(tilt)
+            sources = self.reader.sources(tilt)
             if sources & inside and not any(sources <= variables for _, variables in components):
                 raise DeclinedError(sources & inside, f"also feeds {tilt.name}")
         return [
             Block(
-                self.graphs,
+                self.reader,
                 terms,
                 self.given,
-                [tilt for tilt in self._tilts if self.graphs.sources(tilt) <= variables],
+                [tilt for tilt in self._tilts if self.reader.sources(tilt) <= variables],
             )
             for terms, variables in components
         ]
@@ -155,13 +155,18 @@ class Analysis:
         return [variable for block in self.blocks for variable in block.structure.variables]
 
     @property
+    def is_self_contained(self) -> bool:
+        """Whether the blocks hold every variable, so that nothing needs PyMC's samplers."""
+        return len(self.variables) == len(self.reader.free) > 0
+
+    @property
     def claimed(self) -> set[Variable]:
         """Those that the conjugate steps sample."""
         return set().union(*map(self.stepped, self.blocks))
 
     def stepped(self, block: Block) -> list[Variable]:
-        """A block's variables, then any scalar feedback: its collapsed move is sampler enough for that."""
-        sources = self.graphs.ordered(self.graphs.all_sources(block.feedbacks) - self._excluded)
+        """A block's variables, then a lone scalar behind its terms' givens: the collapsed move suffices."""
+        sources = self.reader.ordered(self.reader.all_sources(block.term_givens) - self._excluded)
         lone = len(sources) == 1 and sources[0].ndim == 0 and sources[0].dtype.startswith("float")
         return block.structure.variables + sources * lone
 
@@ -169,7 +174,7 @@ class Analysis:
         found = {variable: entry for block in self.blocks for variable, entry in self._routes(block)}
         entries = {
             variable.name: found.get(variable) or ("mcmc", self.given.get(variable, "feeds no LRM term"))
-            for variable in self.graphs.model.free_RVs
+            for variable in self.reader.model.free_RVs
         }
         routes, reasons = ({name: entry[k] for name, entry in entries.items()} for k in range(2))
         return Plan(routes, reasons, {term.name: term.record.loss.diagnostics for term in self.terms})
@@ -180,7 +185,7 @@ class Analysis:
             yield variable, (block.route, _REASONS[role] + self._conditions(block.givens, role))
 
     def _conditions(self, givens: Sequence[Variable], role: str) -> str:
-        names = self.graphs.ordered(self.graphs.all_sources(givens))
+        names = self.reader.ordered(self.reader.all_sources(givens))
         return f" ({listing(names)})" if names and role == "coefficient" else ""
 
 

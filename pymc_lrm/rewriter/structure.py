@@ -15,7 +15,7 @@ from pymc_lrm.rewriter.joint_prior import JointPrior
 from pymc_lrm.rewriter.polynomials import Polynomial, PolynomialMap
 from pymc_lrm.rewriter.priors.transforms import Transform
 from pymc_lrm.rewriter.roles import Multiplier, Roles
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.symbolic.reader import ModelReader
 
 
 class Structure:
@@ -23,12 +23,12 @@ class Structure:
 
     def __init__(
         self,
-        graphs: Graphs,
+        reader: ModelReader,
         etas: Sequence[Variable],
         given: Collection[Variable],
         tilts: Sequence[Variable] = (),
     ) -> None:
-        self._expansion = expand = Expansion(graphs, given)
+        self._expansion = expand = Expansion(reader, given)
         self.roles = Roles(expand.atoms)
         self.designs = [Design(poly.lift(expand(eta)), self.roles) for eta in etas]
         self.tilts = tilts
@@ -44,7 +44,7 @@ class Structure:
 
     def _slope(self, tilt: Variable) -> Polynomial:
         """A linear potential on Uniform variables: the usual way to write a continuous Bernoulli prior."""
-        declined = DeclinedError(self._expansion.graphs.sources(tilt), f"also feeds {tilt.name}")
+        declined = DeclinedError(self._expansion.reader.sources(tilt), f"also feeds {tilt.name}")
         try:
             total = poly.combine((1.0, entry) for entry in poly.lift(self._expansion(tilt)).flat)
         except DeclinedError:
@@ -70,7 +70,7 @@ class Structure:
     @property
     def is_hierarchical(self) -> bool:
         """Whether any prior has a random parameter."""
-        return any(map(self._expansion.graphs.parents, self.variables))
+        return any(map(self._expansion.reader.parents, self.variables))
 
     def blank_atoms(self, givens: Sequence[Array] = ()) -> Array:
         """A vector of atoms in which only the given ones are set."""
@@ -123,7 +123,7 @@ class Structure:
             value = _broadcast(initial[variable], source.numbers.shape, variable.name)
             with np.errstate(all="ignore"):
                 self._read_into(atoms, variable, value)
-            if not source.law.supports(atoms[source.numbers]):
+            if source.law is not None and not source.law.supports(atoms[source.numbers]):
                 raise ValueError(f"The initial value of {variable.name} lies outside its prior: {value}.")
         return self.prior.read(rng, atoms)
 

@@ -1,8 +1,10 @@
-"""The marker that an LRM term leaves in a model's graph."""
+"""An LRM term, as the marker that it leaves in a model shows it."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, TypeVar, cast
 
 import pymc as pm
 from pytensor.compile.builders import OpFromGraph
@@ -14,10 +16,66 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_lrm._common import Array
 from pymc_lrm.data.layout import Layout
-from pymc_lrm.families.base import Data, Family
-from pymc_lrm.families.counts.series.loss import SeriesLoss
-from pymc_lrm.loss.pipeline import CalibratedLoss
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.data.observations import Data
+from pymc_lrm.families.base import Family
+from pymc_lrm.loss.quadratic import Quadratic
+from pymc_lrm.symbolic.reader import ModelReader
+
+Capable = TypeVar("Capable")
+
+
+class Marker(OpFromGraph):
+    """A term's log-density. Its inputs are η, the term's givens, and any arrays.
+
+    As a potential around an inlined graph, it is an ordinary expression to every sampler, and it survives
+    copying, ``pm.do`` and pickling.
+    """
+
+    record: "Record"
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    @classmethod
+    def around(cls, density: Callable[..., Variable], types: Sequence[Any]) -> "Marker":
+        inputs = [kind() for kind in types]
+        return cls(inputs, [density(*inputs)], inline=True, name="LRMTerm", on_unused_input="ignore")
+
+    def holding(self, record: "Record") -> "Marker":
+        marker = copy(self)
+        marker.record = record
+        return marker
+
+
+class TermLoss(ABC):
+    """A term's calibrated loss, as a function of η and of its givens: values that other steps sample."""
+
+    diagnostics: dict[str, Any]
+    is_quadratic: ClassVar[bool] = True  # in η, once the givens are known
+
+    @abstractmethod
+    def density(self, eta: Variable, *givens: Variable) -> Variable:
+        """The term's log-density."""
+
+    def marked(self, record: "Record", eta: Variable, *givens: Variable) -> Variable:
+        """The same inside a marker."""
+        types = [tensor.type for tensor in (eta, *givens)]
+        return Marker.around(self.density, types).holding(record)(eta, *givens)
+
+    def quadratic(self, givens: Sequence[Array]) -> Quadratic:
+        """The log-density in η, with every part that depends on the givens."""
+        raise TypeError("The loss is not quadratic.")
+
+    def log_likelihood(self, eta: Variable, *givens: Variable) -> Variable | None:
+        """The exact log-likelihood, where it is not that of an exponential family in η alone."""
+        return None
+
+    def strays(self, eta: Array) -> bool:
+        """Whether η is too far from where the loss was expanded for it to hold."""
+        return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,33 +85,10 @@ class Record:
     family: Family
     data: Data
     layout: Layout
-    loss: CalibratedLoss | SeriesLoss
-    labels: dict[str, Any]  # for the variables that were passed as vector parameters, by name
+    loss: TermLoss
+    given_names: tuple[str, ...]
+    labels: dict[str, list[str]]  # for the variables that were passed as vector parameters, by name
     dims: tuple[str, ...] | None
-    # Where the loss is not quadratic: from the stacked parameters and rows, to each row's log-density.
-    energy: Callable[[Variable, Any], Variable] | None = None
-
-    def natural(self, feedback: float) -> tuple[Array, Array, float]:
-        """The precision, shift and constant of the term as a quadratic form in η."""
-        if isinstance(self.loss, SeriesLoss):
-            return self.loss.given(feedback)
-        return self.loss.precision, self.loss.shift, 0.0
-
-
-class LRMTerm(OpFromGraph):
-    """The term's log-density. Its inputs are η, a random feedback if there is one, and the loss's arrays.
-
-    As a potential around an inlined graph, it is an ordinary expression to every sampler, and it survives
-    copying, ``pm.do`` and pickling.
-    """
-
-    record: Record
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
-
-    def __hash__(self) -> int:
-        return id(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +97,7 @@ class Term:
 
     potential: Variable
     eta: Variable
-    feedback: Variable | None
+    givens: Mapping[str, Variable]
     record: Record
 
     @property
@@ -71,14 +106,14 @@ class Term:
 
     @property
     def parameters(self) -> list[Variable]:
-        return [self.eta] if self.feedback is None else [self.eta, self.feedback]
+        return [self.eta, *self.givens.values()]
 
-    def require_fresh(self, graphs: Graphs) -> None:
+    def require_fresh(self, reader: ModelReader) -> None:
         """Run the guard against changed data, which samplers otherwise meet in the log-density."""
         node = self.eta.owner
-        if node is None or not isinstance(node.op, CheckAndRaise) or graphs.all_sources(node.inputs[1:]):
+        if node is None or not isinstance(node.op, CheckAndRaise) or reader.all_sources(node.inputs[1:]):
             return
-        if not all(map(graphs.constant, node.inputs[1:])):
+        if not all(map(reader.constant, node.inputs[1:])):
             raise node.op.exc_type(node.op.msg)
 
 
@@ -88,9 +123,10 @@ def find_terms(model: pm.Model) -> list[Term]:
         node = potential.owner
         while node is not None and _is_alias(node.op):
             node = node.inputs[0].owner
-        if node is not None and isinstance(node.op, LRMTerm):
-            feedback = node.inputs[1] if isinstance(node.op.record.loss, SeriesLoss) else None
-            terms.append(Term(potential, node.inputs[0], feedback, node.op.record))
+        if node is not None and isinstance(node.op, Marker):
+            eta, *others = node.inputs
+            givens = dict(zip(node.op.record.given_names, others, strict=False))
+            terms.append(Term(potential, eta, givens, node.op.record))
     return terms
 
 
@@ -103,17 +139,26 @@ def require_terms(model: pm.Model) -> list[Term]:
     terms = find_terms(model)
     if not terms:
         raise ValueError("The model has no pm.LRMPotential term.")
+    reader = ModelReader(model)
     for term in terms:
-        term.require_fresh(Graphs(model))
+        term.require_fresh(reader)
     return terms
 
 
-def pick_term(model: pm.Model, name: str | None, kinds: tuple[type, ...] = (Family,)) -> Term:
-    """The named term, or the only one of these kinds of family."""
-    fitting = [term for term in require_terms(model) if isinstance(term.record.family, kinds)]
+def pick_any_term(model: pm.Model, name: str | None) -> Term:
+    """The named term, or the only one."""
+    return pick_term(model, name, Family, "")[0]
+
+
+def pick_term(
+    model: pm.Model, name: str | None, capability: Callable[..., Capable], such_as: str
+) -> tuple[Term, Capable]:
+    """The named term, or the only one whose family has a capability; and that family."""
+    families: dict[Term, Any] = {term: term.record.family for term in require_terms(model)}
+    fitting = [term for term, family in families.items() if isinstance(family, cast(type, capability))]
     chosen = [term for term in fitting if name in (None, term.name)]
     if len(chosen) == 1:
-        return chosen[0]
+        return chosen[0], families[chosen[0]]
     if not fitting:
-        raise ValueError(f"This needs a term of the family {' or '.join(kind.__name__ for kind in kinds)}.")
+        raise ValueError(f"This needs a term of the family {such_as}.")
     raise ValueError(f"Choose one with term=, from {', '.join(repr(term.name) for term in fitting)}.")

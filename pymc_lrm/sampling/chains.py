@@ -1,7 +1,10 @@
-"""Run the compiled Gibbs sampler of a block that needs nothing from PyMC."""
+"""Draw a block that needs nothing from PyMC: from its closed form, or by the compiled Gibbs sampler."""
 
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from threading import Event
+from typing import TypeAlias
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -12,51 +15,101 @@ from pymc_lrm._threads import threads_for
 from pymc_lrm.posterior.gibbs import Gibbs
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.block import Block
-from pymc_lrm.sampling.steps import SWEEPS_PER_DRAW
 
+Values: TypeAlias = dict[Variable, Array]
+
+SWEEPS_PER_DRAW = 3
+_GIBBS_TUNE = 300
 _BATCH = 100  # draws between updates of the progress bar, and between chances to interrupt
 
 
-def run_chains(
-    block: Block,
-    rngs: list[np.random.Generator],
-    starts: list[dict[Variable, Array]],
-    draws: int,
-    tune: int,
-    cores: int,
-    progressbar: bool,
-) -> dict[Variable, Array]:
-    """One chain for each generator, on threads, joined end to end. ``cores`` does not alter the draws."""
-    structure, gibbs, stop = block.structure, Gibbs(block.prior.hierarchy), Event()
-    blank, (precision, shift, _) = structure.blank_atoms(), block.natural()
-    structure.require_proper(precision)
-    odds = block.prior.odds(blank)
+@dataclass(frozen=True)
+class Schedule:
+    draws: int
+    tune: int | None
+    starts: Sequence[Values]  # the user's initial values, for each chain
+    cores: int
+    progressbar: bool
 
-    def chain(rng: np.random.Generator, initial: dict[Variable, Array]) -> dict[Variable, Array]:
+    @property
+    def chains(self) -> int:
+        return len(self.starts)
+
+    @property
+    def size(self) -> int:
+        return self.chains * self.draws
+
+
+def draw_block(block: Block, rng: np.random.Generator, schedule: Schedule) -> Values:
+    """The chains, joined end to end. The number of cores does not alter the draws."""
+    if block.route == "gibbs":
+        return _joined(_gibbs_chains(block, rng, schedule))
+    if block.posterior.is_independent:
+        return block.draw(rng, schedule.size)
+    # Separate Markov chains, so that R-hat means something.
+    return _joined([block.draw(stream, schedule.draws) for stream in rng.spawn(schedule.chains)])
+
+
+def _joined(chains: Sequence[Values]) -> Values:
+    return {variable: np.concatenate([chain[variable] for chain in chains]) for variable in chains[0]}
+
+
+def _gibbs_chains(block: Block, rng: np.random.Generator, schedule: Schedule) -> list[Values]:
+    structure = block.structure
+    gibbs = Gibbs(block.prior.hierarchy)
+    blank = structure.blank_atoms()
+    odds = block.prior.odds(blank)
+    precision, shift, _ = block.quadratic()
+    structure.require_proper(precision)
+    tune = _GIBBS_TUNE if schedule.tune is None else schedule.tune
+
+    def chain(rng: np.random.Generator, initial: Values, batches: Batches) -> Values:
         state = structure.moved_to(rng, gibbs.start(rng), initial)
-        for length, sweeps in ((tune, 1), (draws, SWEEPS_PER_DRAW)):
-            kept: list[State] = []
-            for start in range(0, length, _BATCH):
-                if stop.is_set():
-                    return {}
-                kept.append(
-                    gibbs.run(rng, precision, shift, odds, state, min(_BATCH, length - start), sweeps)
-                )
-                state = State(*(part[-1] for part in kept[-1]))
-                progress.advance(task, len(kept[-1].slab))
-        return structure.values(rng, State(*map(np.concatenate, zip(*kept, strict=True))), blank)
+        for size in batches(tune):
+            state = gibbs.run(rng, precision, shift, odds, state, size, 1).last()
+        kept = []
+        for size in batches(schedule.draws):
+            kept.append(gibbs.run(rng, precision, shift, odds, state, size, SWEEPS_PER_DRAW))
+            state = kept[-1].last()
+        return structure.values(rng, State.joined(kept), blank)
+
+    return run_on_threads(chain, rng, schedule, "Gibbs sampling", tune + schedule.draws)
+
+
+# Splits a number of draws into batches, and reports each to the progress bar.
+Batches: TypeAlias = Callable[[int], Iterator[int]]
+
+
+class _InterruptedError(Exception):
+    """Another chain has failed, or the user has stopped the run."""
+
+
+def run_on_threads(
+    chain: Callable[[np.random.Generator, Values, Batches], Values],
+    rng: np.random.Generator,
+    schedule: Schedule,
+    title: str,
+    length: int,
+) -> list[Values]:
+    stop = Event()
+
+    def batches(draws: int) -> Iterator[int]:
+        for start in range(0, draws, _BATCH):
+            if stop.is_set():
+                raise _InterruptedError
+            yield (size := min(_BATCH, draws - start))
+            progress.advance(task, size)
 
     # The chains fill the cores, so BLAS gets one thread whatever the size.
     with (
-        Progress(disable=not progressbar) as progress,
+        Progress(disable=not schedule.progressbar) as progress,
         threads_for(0),
-        ThreadPoolExecutor(cores) as pool,
+        ThreadPoolExecutor(schedule.cores) as pool,
     ):
-        task = progress.add_task(f"Gibbs sampling, {len(rngs)} chains", total=len(rngs) * (tune + draws))
+        task = progress.add_task(f"{title}, {schedule.chains} chains", total=schedule.chains * length)
         try:
-            chains = list(pool.map(chain, rngs, starts))
+            return list(
+                pool.map(chain, rng.spawn(schedule.chains), schedule.starts, [batches] * schedule.chains)
+            )
         finally:
             stop.set()
-    return {
-        variable: np.concatenate([values[variable] for values in chains]) for variable in structure.variables
-    }

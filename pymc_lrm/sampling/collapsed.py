@@ -15,7 +15,7 @@ from pymc_lrm._common import Array
 from pymc_lrm._linalg import cholesky, solve
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.block import Block
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.symbolic.reader import ModelReader
 
 Point = dict[str, Array]
 _MOST_COORDINATES = 3  # in one step; NUTS moves them all anyway
@@ -34,13 +34,13 @@ class Conditional:
 class CollapsedMove:
     """Slice sampling, one coordinate at a time, with widths that adapt while tuning."""
 
-    def __init__(self, block: Block, graphs: Graphs, point: Point, compile_kwargs: dict) -> None:
-        model, self._block = graphs.model, block
-        sources = graphs.ordered(graphs.all_sources(block.givens))
+    def __init__(self, block: Block, reader: ModelReader, point: Point, compile_kwargs: dict) -> None:
+        model, self._block = reader.model, block
+        sources = reader.ordered(reader.all_sources(block.givens))
         own = {*block.structure.variables, *block.structure.tilts, *(term.potential for term in block.terms)}
-        moving = graphs.with_followers(sources)
+        moving = reader.with_followers(sources)
         others = [factor for factor in (*model.basic_RVs, *model.potentials) if factor not in own]
-        factors = [factor for factor in others if graphs.feeding(factor) & moving]
+        factors = [factor for factor in others if reader.feeding(factor) & moving]
         outputs = [model.logp(factors), *model.replace_rvs_by_values(block.givens)]
         self._names = [value.name for value in model.value_vars]
         self._function = pm.pytensorf.compile(
@@ -62,7 +62,7 @@ class CollapsedMove:
         with np.errstate(all="ignore"):
             if not (np.isfinite(rest) and np.isfinite(atoms).all() and structure.scales_are_positive(atoms)):
                 return None
-            precision, shift, constant = self._block.natural(givens)
+            precision, shift, constant = self._block.quadratic(givens)
             own_precision, own_shift = structure.prior.conditional(state)
             try:
                 root = cholesky((precision + np.diag(own_precision))[live][:, live])

@@ -38,7 +38,7 @@ def conjugate(model: pm.Model | None = None) -> pm.Model:
             read += [
                 parameter for variable in block.structure.variables for parameter in variable.owner.inputs
             ]
-            frozen |= {leaf for tensor in read for leaf in analysis.graphs.shared_inputs(tensor)}
+            frozen |= {leaf for tensor in read for leaf in analysis.reader.shared_inputs(tensor)}
     return Copy(
         model, [data for data in model.data_vars if data in frozen and isinstance(data, SharedVariable)]
     ).build(replacements)

@@ -8,23 +8,23 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pymc_lrm._common import Array, Seed, generator, whole_number
+from pymc_lrm._common import Array, Seed, generator, warn, whole_number
 from pymc_lrm._linalg import cholesky, inverse, lenient_cholesky, solve
 from pymc_lrm._threads import threads_for
 from pymc_lrm.data.alignment import in_order
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.families.base import Family
+from pymc_lrm.loss.calibration.scaling import Beta
 from pymc_lrm.loss.counted.matching import Matching
-from pymc_lrm.loss.options import Beta, Options, Ratios
-from pymc_lrm.loss.pipeline import CalibratedLoss, calibrate, read
-from pymc_lrm.loss.quadratic import Prior
+from pymc_lrm.loss.options import Options, Ratios
+from pymc_lrm.loss.pipeline import CalibratedLoss, calibrate, read_data
+from pymc_lrm.loss.quadratic import Prior, Quadratic
 from pymc_lrm.loss.weights import Weights
 from pymc_lrm.posterior.gaussian import Gaussian
-from pymc_lrm.sampling.posterior_checks import check_posterior
+from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS, posterior_findings
 from pymc_lrm.terms.prior_reading import box_pilot
 
 _MOMENT_DRAWS = 40_000
-_PROBE_DRAWS = 200
 
 
 class Fit:
@@ -115,43 +115,45 @@ def fit(
         As for `quadratic_loss`.
     """
     options, rng = Options(ratios, matching, weights, beta), generator(random_seed)
-    data = read(family, observed, frequencies, feedback)
-    layout = family._layout(data)
-    prior_mean, prior_cov, lower, upper = (
-        in_order(x, layout.names) for x in (prior_mean, prior_cov, lower, upper)
+    data = read_data(family, observed, frequencies, feedback=feedback)
+    layout = family.layout(data)
+    precision = _prior_precision(_in_order(prior_cov, layout), layout.size)
+    belief = Quadratic(
+        precision, precision @ _per_entry(_in_order(prior_mean, layout), "prior_mean", layout.size)
     )
-    prior_precision = _prior_precision(prior_cov, layout.size)
-    prior_shift = prior_precision @ _per_entry(prior_mean, "prior_mean", layout.size)
     bounds = _bounds(lower, upper, layout)
     with threads_for(layout.size):
-        prior = Prior(prior_precision, prior_shift)
+        prior = Prior(belief.precision, belief.shift)
         if lower is not None or upper is not None:
             identity = np.zeros(layout.size), scipy.sparse.eye_array(layout.size)
-            prior = replace(prior, pilot=box_pilot(prior_precision, prior_shift, *bounds, *identity))
+            prior = replace(prior, pilot=box_pilot(belief, *bounds, *identity))
         loss = calibrate(family, data, options, prior, rng)
-        root = lenient_cholesky(prior_precision + loss.precision)
-        posterior = Gaussian(solve(root, prior_shift + loss.shift), root, *bounds)
+        joint = belief.plus(loss.quadratic)
+        root = lenient_cholesky(joint.precision)
+        posterior = Gaussian(solve(root, joint.shift), root, *bounds)
         # Clipped draws of the whole Gaussian stand in for truncated ones, which cost far more.
         probes = posterior.clipped(posterior.location + posterior.correlate(_probe_noise(layout.size)))
-    loss.diagnostics["warnings"] += check_posterior(family, data, loss, probes)
+    for finding in posterior_findings(family, data, loss.strays, probes):
+        loss.diagnostics["warnings"].append(finding)
+        warn(finding)
     return Fit(posterior, loss, layout, rng)
 
 
 @lru_cache(maxsize=4)
 def _probe_noise(size: int) -> Array:
-    return np.random.default_rng(0).standard_normal((_PROBE_DRAWS, size))
+    return np.random.default_rng(0).standard_normal((PROBED_DRAWS, size))
+
+
+def _in_order(value: Any, layout: Layout) -> Any:
+    return value if np.isscalar(value) or value is None else in_order(value, layout.names)
 
 
 def _per_entry(value: Any, argument: str, size: int, default: float | None = None) -> Array:
     """One number for each entry of η. Only a bound has a default, and only it may be infinite."""
-    if default is not None:
-        value = (
-            default
-            if value is None
-            else [default if x is None else x for x in value]
-            if np.iterable(value)
-            else value
-        )
+    if default is not None and np.iterable(value):
+        value = [default if entry is None else entry for entry in value]
+    elif default is not None and value is None:
+        value = default
     array = _floats(value, argument)
     if array.shape not in ((), (size,)):
         raise ValueError(
@@ -171,8 +173,8 @@ def _floats(value: Any, argument: str) -> Array:
 
 def _bounds(lower: Any, upper: Any, layout: Layout) -> tuple[Array, Array]:
     lower, upper = (
-        _per_entry(lower, "lower", layout.size, -np.inf),
-        _per_entry(upper, "upper", layout.size, np.inf),
+        _per_entry(_in_order(lower, layout), "lower", layout.size, -np.inf),
+        _per_entry(_in_order(upper, layout), "upper", layout.size, np.inf),
     )
     if (lower >= upper).any():
         j = np.argmax(lower >= upper)

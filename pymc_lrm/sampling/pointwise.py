@@ -1,7 +1,5 @@
 """The exact log-likelihood of each observation, for leave-one-out comparison."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +7,11 @@ import pymc as pm
 
 from pymc_lrm._common import Array, require_memory
 from pymc_lrm._compat import Result, extend_group, group
-from pymc_lrm.families.base import RowFamily
-from pymc_lrm.families.multivariate import MultivariateFamily
+from pymc_lrm.data.observations import Data
+from pymc_lrm.families.capabilities import Summable, SummedLikelihood
 from pymc_lrm.rewriter.terms import Term, require_terms
-from pymc_lrm.sampling.results import Labeller, parameter_draws
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.sampling.draws import TermDraws
+from pymc_lrm.sampling.labelling import Labeller
 
 
 def compute_log_likelihood(idata: Result, model: pm.Model | None = None) -> Result:
@@ -29,52 +27,38 @@ def compute_log_likelihood(idata: Result, model: pm.Model | None = None) -> Resu
     model : Model, optional
     """
     model = pm.modelcontext(model)
-    graphs, labeller, arrays = Graphs(model), Labeller(model), {}
+    labeller = Labeller(model)
+    arrays = {}
     for term in require_terms(model):
-        function, (etas, feedbacks) = _pointwise(term), parameter_draws(idata, term, graphs)
-        record, flat = term.record, etas.reshape(-1, etas.shape[-1])
-        if share := record.family._divergent(record.data, flat).mean():
-            raise ValueError(
-                f"{share:.1%} of the draws lie where {term.name} has no likelihood. "
-                f"{record.family._divergence_advice}"
-            )
-        rows = len(record.data.expanded().values)
-        require_memory(
-            2.0 * len(flat) * rows, f"The log-likelihood of {rows:,} observations at {len(flat):,} draws"
-        )
-        values = np.array(
-            [function(eta, feedback) for eta, feedback in zip(flat, feedbacks.flat, strict=True)]
-        )
-        if record.data.frequencies is not None:
-            values = np.repeat(values, record.data.frequencies.astype(int), axis=1)
-        arrays[term.name] = values.reshape(*feedbacks.shape, -1)
-        whole = record.dims is not None and values.shape[1] == len(record.data.values)
+        record = term.record
+        arrays[term.name] = _of_each_row(idata, term, model)
+        whole = arrays[term.name].shape[-1] == len(record.data.values)
         labeller.dims[term.name] = record.dims[:1] if record.dims and whole else ()
-    posterior = group(idata, "posterior")
     if model.observed_RVs:
         pm.compute_log_likelihood(idata, model=model, progressbar=False)
-    extend_group(
-        idata,
-        "log_likelihood",
-        labeller.dataset(arrays).assign_coords(chain=posterior.chain, draw=posterior.draw),
-    )
+    posterior = group(idata, "posterior")
+    dataset = labeller.dataset(arrays).assign_coords(chain=posterior.chain, draw=posterior.draw)
+    extend_group(idata, "log_likelihood", dataset)
     return idata
 
 
-def _pointwise(term: Term) -> Callable[[Array, float], Array]:
-    """From η and the feedback, to each row's log-likelihood."""
-    family, data = term.record.family, term.record.data
-    if isinstance(family, RowFamily) and term.record.energy is None:
-        if len(data.columns) < 2:
-            if term.feedback is not None:
-                return lambda eta, phi: (
-                    family._pointwise(replace(data, feedback=phi)).blocks[0].log_probability(eta)
-                )
-            (sites,) = family._pointwise(data).blocks
-            return lambda eta, _: sites.log_probability(eta[sites.columns])
-        if isinstance(family, MultivariateFamily) and (normaliser := family._normaliser(data)):
-            statistics, log_base = family._joint(np.asarray(family._rows(data), dtype=float))
-            return lambda eta, _: statistics @ eta + log_base - normaliser(eta)[0]
+def _of_each_row(idata: Result, term: Term, model: pm.Model) -> Array:
+    data = term.record.data
+    fixed = _likelihood(term, data)
+    draws = TermDraws.read(idata, term, model)
+    rows = len(data.expanded().values)
+    size = len(draws.etas)
+    require_memory(2.0 * size * rows, f"The log-likelihood of {rows:,} observations at {size:,} draws")
+    values = draws.map(
+        lambda own, eta: (_likelihood(term, own) if term.givens else fixed).pointwise(eta), data
+    )
+    return values if data.frequencies is None else np.repeat(values, data.frequencies.astype(int), axis=-1)
+
+
+def _likelihood(term: Term, data: Data) -> SummedLikelihood:
+    family = term.record.family
+    if isinstance(family, Summable) and (likelihood := family.summed_likelihood(data)):
+        return likelihood
     raise ValueError(
         f"{term.name} has no exact pointwise log-likelihood: the normaliser of {family!r} cannot be summed "
         "here, and a pseudo-likelihood would mislead az.loo. Judge the fit with lrm.goodness_of_fit instead."
@@ -88,5 +72,5 @@ def take_log_likelihood_request(kwargs: dict[str, Any], model: pm.Model) -> bool
     if settings:
         kwargs["idata_kwargs"] = settings
     for term in require_terms(model) if wanted else ():
-        _pointwise(term)
+        _likelihood(term, term.record.data)
     return wanted

@@ -14,10 +14,9 @@ from pymc_lrm.posterior.gibbs import Gibbs
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.rewriter.plan import Analysis
+from pymc_lrm.sampling.chains import SWEEPS_PER_DRAW
 from pymc_lrm.sampling.collapsed import CollapsedMove, Point
-from pymc_lrm.symbolic.reader import Graphs
-
-SWEEPS_PER_DRAW = 3
+from pymc_lrm.symbolic.reader import ModelReader
 
 
 @dataclass_state
@@ -33,21 +32,21 @@ class ConjugateStep(BlockedStep):
     stats_dtypes_shapes: ClassVar[dict] = {"tune": (bool, [])}
     _state_class = ConjugateStepState
 
-    def __init__(self, vars: list[Variable], *, block: Block, graphs: Graphs, **kwargs: Any) -> None:
+    def __init__(self, vars: list[Variable], *, block: Block, reader: ModelReader, **kwargs: Any) -> None:
         self.vars, self.var_names = vars, tuple(value.name for value in vars)
         self.rng, self.tune = get_random_generator(kwargs.get("rng")), True
         self._block, self._move = block, None
         self._independent = block.route != "gibbs" and block.posterior.is_independent
         if block.givens:
-            point = kwargs.get("initial_point") or graphs.model.initial_point()
-            self._move = CollapsedMove(block, graphs, point, kwargs.get("compile_kwargs") or {})
+            point = kwargs.get("initial_point") or reader.model.initial_point()
+            self._move = CollapsedMove(block, reader, point, kwargs.get("compile_kwargs") or {})
             # Not at the initial point itself, where a given multiplier is often exactly 0.
             block.structure.require_proper(
-                block.natural([0.25 * x + 0.37 for x in self._move.givens(point)])[0]
+                block.quadratic([0.25 * x + 0.37 for x in self._move.givens(point)])[0]
             )
         elif not self._independent:
-            self._natural = block.natural()
-            block.structure.require_proper(self._natural[0])
+            self._quadratic = block.quadratic()
+            block.structure.require_proper(self._quadratic[0])
         self._gibbs = Gibbs(block.prior.hierarchy)
         self.reset_tuning()
 
@@ -74,19 +73,19 @@ class ConjugateStep(BlockedStep):
         if self._move:
             point, state = self._move(self.rng, point, state, atoms, self.widths, self.tune)
             givens = self._move.givens(point)
-        precision, shift, _ = self._block.natural(givens) if self._move else self._natural
+        precision, shift, _ = self._block.quadratic(givens) if self._move else self._quadratic
         blank = structure.blank_atoms(givens)
         states = self._gibbs.run(self.rng, precision, shift, prior.odds(blank), state, 1, SWEEPS_PER_DRAW)
         return point, structure.values(self.rng, states, blank)
 
 
 def conjugate_steps(analysis: Analysis, **kwargs: Any) -> list[ConjugateStep]:
-    model = analysis.graphs.model
+    model = analysis.reader.model
     return [
         ConjugateStep(
             [model.rvs_to_values[v] for v in analysis.stepped(block)],
             block=block,
-            graphs=analysis.graphs,
+            reader=analysis.reader,
             model=model,
             **kwargs,
         )

@@ -1,19 +1,15 @@
-"""Exact Conway-Maxwell-Poisson draws, alone, along a series and on a graph."""
+"""Exact Conway-Maxwell-Poisson draws, alone and on a graph."""
 
 import math
 
 import numpy as np
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, NoDistributionError
 from pymc_lrm._jit import kernel
 from pymc_lrm.sites.cmp_sums import diverges, log_factorial, mode_of
 
 FAILED = -1  # stands for a draw from parameters at which there is no distribution on machine integers
 _LARGEST = 1e15
-
-
-class NoDistributionError(ValueError):
-    """The parameters give no distribution to draw from."""
 
 
 def require_drawn(draws: Array) -> Array:
@@ -100,20 +96,6 @@ def draw_counts(rng: np.random.Generator, log_rate: Array, dispersion: Array) ->
     for i in range(draws.size):
         draws[i] = draw_count(rng, log_rate[i], dispersion[i], math.inf)
     return draws
-
-
-@kernel
-def draw_series(
-    rng: np.random.Generator, steps: int, count: int, log_rate: float, eta: Array, feedback: float
-) -> Array:
-    """Continue a series from its last count and log rate."""
-    path = np.full(steps, FAILED)
-    for time in range(steps):
-        log_rate = eta[0] + feedback * log_rate + eta[1] * math.log1p(count)
-        path[time] = count = draw_count(rng, log_rate, eta[2], math.inf)
-        if count == FAILED:
-            break
-    return path
 
 
 @kernel

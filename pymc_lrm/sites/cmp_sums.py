@@ -6,6 +6,7 @@ grid, where the trapezoid rule on a smooth function is as accurate. The work is 
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,30 @@ _TABLE = np.array([math.lgamma(count + 1) for count in range(4096)])
 _MOST_TERMS = 1500
 _ASYMPTOTIC = 1e7
 
-Sums = tuple[float, float, float, float, float, float]
-Moments = tuple[float, float, float, float, float, float]
+
+class Moments(NamedTuple):
+    """Of a count k, at one pair of parameters or at each of many."""
+
+    log_sum: Any  # log Z
+    mean: Any
+    mean_log_factorial: Any
+    variance: Any
+    slope: Any  # of log k! regressed on k
+    residual_variance: Any  # of that regression
+
+
+class _Sums(NamedTuple):
+    """Weighted sums of a count's step from the mode, and of its bend: log k! less its tangent there.
+
+    Without that centring, the near-collinearity of k and log k! would cancel most digits at large counts.
+    """
+
+    total: float
+    step: float
+    step_squared: float
+    bend: float
+    step_bend: float
+    bend_squared: float
 
 
 @kernel
@@ -41,28 +64,30 @@ def mode_of(log_rate: float, dispersion: float, limit: float) -> float:
 
 
 @kernel
-def _add(sums: Sums, weight: float, step: float, bend: float) -> Sums:
-    """Add one term to the sums of 1, step, step², bend, step·bend and bend².
+def _only(weight: float) -> _Sums:
+    """The sums with just the term at the mode."""
+    return _Sums(weight, 0.0, 0.0, 0.0, 0.0, 0.0)
 
-    ``step`` is k less the mode, and ``bend`` is log k! less its tangent there. Without that centring
-    the near-collinearity of k and log k! would cancel most digits at large counts.
-    """
-    moved, bent = weight * step, weight * bend
-    return (
-        sums[0] + weight,
-        sums[1] + moved,
-        sums[2] + moved * step,
-        sums[3] + bent,
-        sums[4] + moved * bend,
-        sums[5] + bent * bend,
+
+@kernel
+def _add(sums: _Sums, weight: float, step: float, bend: float) -> _Sums:
+    moved = weight * step
+    bent = weight * bend
+    return _Sums(
+        sums.total + weight,
+        sums.step + moved,
+        sums.step_squared + moved * step,
+        sums.bend + bent,
+        sums.step_bend + moved * bend,
+        sums.bend_squared + bent * bend,
     )
 
 
 @kernel
-def _even_grid(tilt: float, dispersion: float, mode: float, stride: float, limit: float) -> Sums:
-    """Walk out from the mode. The first sum is zero if an unbounded support needs too many terms."""
+def _even_grid(tilt: float, dispersion: float, mode: float, stride: float, limit: float) -> _Sums:
+    """Walk out from the mode. The total is zero if an unbounded support needs too many terms."""
     peak, slope = log_factorial(mode), math.log(mode + 0.5)
-    sums = (stride, 0.0, 0.0, 0.0, 0.0, 0.0)
+    sums = _only(stride)
     for direction in (-stride, stride):
         step = direction
         while 0 <= mode + step <= limit:
@@ -72,16 +97,16 @@ def _even_grid(tilt: float, dispersion: float, mode: float, stride: float, limit
             if log_term < NEGLIGIBLE and dispersion >= 0 and abs(step) > 1:
                 break
             if limit == math.inf and abs(step) > _MOST_TERMS * stride:
-                return (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+                return _only(0.0)
             step += direction
     return sums
 
 
 @kernel
-def _log_grid(tilt: float, dispersion: float, mode: float) -> Sums:
+def _log_grid(tilt: float, dispersion: float, mode: float) -> _Sums:
     """A long tail that reaches zero: small counts one by one, handing over smoothly to a grid in log k."""
     peak, slope, spacing = log_factorial(mode), math.log(mode + 0.5), 0.02
-    sums, node = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
+    sums, node = _only(0.0), 0
     while True:
         if node <= 40:
             count = float(node)
@@ -107,16 +132,16 @@ def _far_from_zero(log_rate: float, dispersion: float) -> Moments:
     log_sum += (dispersion**2 - 1) / (24 * dispersion * mode) - 0.5 * math.log(dispersion)
     mean = mode - (dispersion - 1) / (2 * dispersion)
     mean_log_factorial = math.lgamma(mean + 1) + 0.5 / dispersion
-    return log_sum, mean, mean_log_factorial, mode / dispersion, log_mode, 0.5 / dispersion**2
+    return Moments(log_sum, mean, mean_log_factorial, mode / dispersion, log_mode, 0.5 / dispersion**2)
 
 
 @kernel
 def moments_at(log_rate: float, dispersion: float, limit: float) -> Moments:
-    """log Z, E k, E log k!, Var k, and the slope and residual variance of log k! regressed on k."""
+    """log Z is infinite where the sum diverges."""
     if math.isnan(log_rate + dispersion) or (limit == math.inf and diverges(log_rate, dispersion)):
-        return math.inf, math.nan, math.nan, math.nan, math.nan, math.nan
+        return Moments(math.inf, math.nan, math.nan, math.nan, math.nan, math.nan)
     if log_rate == -math.inf:
-        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        return Moments(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     mode, stride = mode_of(log_rate, dispersion, limit), 1.0
     if limit == math.inf and dispersion > 0:
         if min(dispersion, 1 / dispersion) * mode > _ASYMPTOTIC:
@@ -126,28 +151,34 @@ def moments_at(log_rate: float, dispersion: float, limit: float) -> Moments:
             stride = max(1.0, np.floor(spread / 2))
     slope = math.log(mode + 0.5)
     sums = _even_grid(log_rate - dispersion * slope, dispersion, mode, stride, limit)
-    if sums[0] == 0:
+    if sums.total == 0:
         sums = _log_grid(log_rate - dispersion * slope, dispersion, mode)
-    total, peak = sums[0], log_factorial(mode)
-    step, bend = sums[1] / total, sums[3] / total
-    variance, covariance = max(sums[2] / total - step**2, 0.0), sums[4] / total - step * bend
+    peak = log_factorial(mode)
+    step = sums.step / sums.total
+    bend = sums.bend / sums.total
+    variance = max(sums.step_squared / sums.total - step**2, 0.0)
+    covariance = sums.step_bend / sums.total - step * bend
     gain = covariance / variance if variance > 0 else 0.0
-    residual = max(sums[5] / total - bend**2 - gain * covariance, 0.0)
-    log_sum = mode * log_rate - dispersion * peak + math.log(total)
-    return log_sum, mode + step, peak + step * slope + bend, variance, slope + gain, residual
+    residual = max(sums.bend_squared / sums.total - bend**2 - gain * covariance, 0.0)
+    log_sum = mode * log_rate - dispersion * peak + math.log(sums.total)
+    return Moments(log_sum, mode + step, peak + step * slope + bend, variance, slope + gain, residual)
 
 
 @kernel
-def moments(log_rate: Array, dispersion: Array, limit: float) -> Array:
-    """`moments_at` for vectors of parameters, as six rows."""
+def moment_rows(log_rate: Array, dispersion: Array, limit: float) -> Array:
+    """`moments_at` for vectors of parameters, with a row for each field."""
     out = np.empty((6, log_rate.size))
-    found = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    found = Moments(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for i in range(log_rate.size):
         if i == 0 or log_rate[i] != log_rate[i - 1] or dispersion[i] != dispersion[i - 1]:
             found = moments_at(log_rate[i], dispersion[i], limit)
         for row in range(6):
             out[row, i] = found[row]
     return out
+
+
+def moments(log_rate: Array, dispersion: Array, limit: float = math.inf) -> Moments:
+    return Moments(*moment_rows(log_rate, dispersion, limit))
 
 
 @kernel
@@ -160,12 +191,12 @@ def _log_rate_at(mean: float, dispersion: float) -> float:
         return low
     guess = max(low, dispersion * math.log(max(mean + 0.5 - 0.5 / dispersion, 1e-300)))
     for _ in range(200):
-        _, found, _, variance, _, _ = moments_at(guess, dispersion, math.inf)
-        miss = np.log(found / mean)
+        found = moments_at(guess, dispersion, math.inf)
+        miss = np.log(found.mean / mean)
         if abs(miss) < 1e-14 or high - low <= 4e-16 * abs(guess):
             break
         low, high = (guess, high) if miss < 0 else (low, guess)
-        proposal = guess - miss * found / variance
+        proposal = guess - miss * found.mean / found.variance
         if proposal == guess:
             break
         guess = proposal if low < proposal < high else 0.5 * (low + high)
@@ -203,14 +234,15 @@ def log_cdfs(value: Array, log_rate: Array, dispersion: Array) -> Array:
     out = np.empty(value.size)
     for i in range(value.size):
         count, rate, nu = np.floor(value[i]), log_rate[i], dispersion[i]
-        log_sum, mean, _, _, _, _ = moments_at(rate, nu, math.inf)
+        found = moments_at(rate, nu, math.inf)
+        log_sum = found.log_sum
         if count < 0 or not log_sum < math.inf:
             out[i] = -math.inf
         elif count == math.inf or rate == -math.inf:
             out[i] = 0.0
         elif nu == 0:
             out[i] = math.log(-math.expm1((count + 1) * rate))
-        elif count < mean - 1 or count < mode_of(rate, nu, math.inf):
+        elif count < found.mean - 1 or count < mode_of(rate, nu, math.inf):
             out[i] = min(_log_tail(count, -1.0, rate, nu) - log_sum, 0.0)
         else:
             out[i] = math.log1p(-math.exp(min(_log_tail(count + 1, 1.0, rate, nu) - log_sum, 0.0)))

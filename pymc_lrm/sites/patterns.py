@@ -1,7 +1,7 @@
 """The compressed form of a data set. Everything downstream costs by patterns, not by observations."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -9,30 +9,53 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm.data.chunks import add_up, reduce_lazily
-from pymc_lrm.sites.kinds import CountSites, Sites
+from pymc_lrm.sites.base import Sites
+from pymc_lrm.sites.dependence import Dependence, IndependentSites
 
 
 @dataclass(frozen=True)
 class Patterns:
-    """Distinct local patterns with their counts.
+    """Local patterns with their counts, as `Family.patterns` returns them.
 
-    A pattern is one site on a lattice or graph, and one whole observation elsewhere. Each of an
-    observation's sites has a block, and all blocks list the patterns in the same order.
+    A pattern is one site with its neighbours on a lattice or graph, and one whole observation elsewhere.
+    Patterns need not be distinct, but all later work is quicker if they are.
+
+    Parameters
+    ----------
+    blocks : list of FiniteSites
+        One for each site of a pattern. All list the patterns in the same order.
+    counts : ndarray of float, shape (patterns,)
+    size : int
+        The length of η.
+    dependence : IndependentSites or MarkovField
+    notes : tuple of str
+        Warnings about the data.
     """
 
     blocks: Sequence[Sites]
     counts: Array
-    size: int  # of η
-    # Given a vector for each pattern, sums its outer products over ordered pairs of neighbouring sites.
-    neighbour_products: Callable[[Array], Array] | None = None
-    # The statistics and log base measure of whole observations, where these have several sites.
-    joint: Callable[[Array], tuple[Array, Array]] | None = None
-    weights: Array | None = None
+    size: int
+    dependence: Dependence
     notes: tuple[str, ...] = ()
+    weights: Array | None = None  # robust ones
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.dependence, Dependence):
+            raise TypeError(
+                f"dependence must be IndependentSites() or MarkovField(...), not {self.dependence!r}."
+            )
+        if self.is_likelihood and len(self.blocks) > 1:
+            raise ValueError(
+                f"IndependentSites() means one site for each observation, but there are {len(self.blocks)}."
+            )
 
     @cached_property
     def n(self) -> float:
         return float(self.counts.sum())
+
+    @property
+    def sites(self) -> float:
+        return self.n * len(self.blocks)
 
     @property
     def mass(self) -> Array:
@@ -42,12 +65,20 @@ class Patterns:
     @property
     def is_likelihood(self) -> bool:
         """Whether the product of the conditionals is the likelihood itself."""
-        return len(self.blocks) == 1 and self.neighbour_products is None
+        return self.dependence.multiplies_to_likelihood
+
+    @property
+    def in_memory(self) -> "Patterns":
+        return self
 
     def observations(self) -> Array:
         """The observed values, with a column for each block."""
-        columns = [s.values if isinstance(s, CountSites) else s.states[s.values] for s in self.blocks]
-        return np.stack(columns, axis=1)
+        return np.stack([sites.support.values_at(sites.values) for sites in self.blocks], axis=1)
+
+    def as_one_site(self) -> "Patterns":
+        """Each row as a single site whose states are all possible rows, if these are few."""
+        whole = self.dependence.as_one_site(self.blocks, self.size)
+        return self if whole is None else replace(self, blocks=[whole], dependence=IndependentSites())
 
     def total(self, function: Callable[["Patterns"], Any]) -> Any:
         """Evaluate a function that is a sum over patterns."""
@@ -61,12 +92,26 @@ class ScatteredPatterns:
     pieces: Sequence[Any]  # each a delayed `Patterns`
     n: float
     size: int
+    dependence = IndependentSites()
     is_likelihood = True
-    neighbour_products = None
+    in_memory = None
     notes = ()
+
+    @property
+    def sites(self) -> float:
+        return self.n
+
+    def as_one_site(self) -> "ScatteredPatterns":
+        return self
 
     def total(self, function: Callable[[Patterns], Any]) -> Any:
         return reduce_lazily(function, self.pieces, add_up)
 
 
 AnyPatterns: TypeAlias = Patterns | ScatteredPatterns
+
+
+def require_in_memory(patterns: AnyPatterns, purpose: str) -> Patterns:
+    if patterns.in_memory is None:
+        raise ValueError(f"A regression on Dask arrays cannot use {purpose}. Keep the default loss options.")
+    return patterns.in_memory

@@ -7,7 +7,10 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import ancestors
 from pytensor.graph.basic import Variable
+
+from pymc_lrm.symbolic.substitution import counterparts
 
 # Registers what takes a variable's place in the model in context, and returns it, or None to drop it.
 Replacement = Callable[["Copy"], Variable | None]
@@ -18,8 +21,7 @@ class Copy:
 
     def __init__(self, original: pm.Model, frozen: Collection[Variable] = ()) -> None:
         self.original, self.model = original, pm.Model(model=None, check_bounds=original.check_bounds)
-        self._copies: dict[Variable, Variable] = {data: pt.constant(data.get_value()) for data in frozen}
-        self._copies = {data: data.type.filter_variable(constant) for data, constant in self._copies.items()}
+        self._copies = {data: data.type.filter_variable(pt.constant(data.get_value())) for data in frozen}
         self._frozen = set(frozen)
         for dim, length in original.dim_lengths.items():
             self.model.add_coord(
@@ -31,18 +33,11 @@ class Copy:
 
     def __call__(self, variable: Variable) -> Variable:
         """The counterpart of any expression in the original."""
-        if variable not in self._copies:
-            if isinstance(variable, SharedVariable):
-                self._copies[variable] = type(variable)(
-                    type=variable.type, value=deepcopy(variable.get_value()), strict=False, name=variable.name
-                )
-            elif variable.owner is None:
-                return variable
-            else:
-                node = variable.owner.clone_with_new_inputs(
-                    [self(x) for x in variable.owner.inputs], strict=False
-                )
-                self._copies.update(zip(variable.owner.outputs, node.outputs, strict=True))
+        for leaf in ancestors([variable], self._copies):
+            if isinstance(leaf, SharedVariable) and leaf not in self._copies:
+                value = deepcopy(leaf.get_value())
+                self._copies[leaf] = type(leaf)(type=leaf.type, value=value, strict=False, name=leaf.name)
+        self._copies = counterparts(variable, self._copies)
         return self._copies[variable]
 
     def build(self, replacements: Mapping[Variable, Replacement]) -> pm.Model:

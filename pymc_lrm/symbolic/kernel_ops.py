@@ -12,7 +12,6 @@ from pytensor.graph.op import Op
 
 from pymc_lrm._common import Array
 from pymc_lrm._compat import WithGradient
-from pymc_lrm._jit import kernel
 
 
 class KernelOp(WithGradient, Op):
@@ -56,29 +55,3 @@ def _register_with_numba(example: KernelOp) -> None:
         return numba.njit(lambda a, b, c: function(a.copy(), b.copy(), c.copy()))
 
     numba_funcify.register(kind)(compiled)
-
-
-@kernel
-def _accumulate(terms: Array, weight: Array) -> Array:
-    sums = terms.copy()
-    for time in range(1, sums.size):
-        sums[time] += weight[0] * sums[time - 1]
-    return sums
-
-
-class _Recursion(KernelOp):
-    """yₜ = xₜ + weight·yₜ₋₁. A scan would take far longer to compile."""
-
-    function = _accumulate
-
-    def gradient(
-        self, inputs: list[Variable], outputs: list[Variable], seeds: list[Variable]
-    ) -> list[Variable]:
-        backwards = self(seeds[0][::-1], inputs[1])[::-1]
-        return [backwards, pt.sum(backwards[1:] * outputs[0][:-1], keepdims=True)]
-
-
-def log_rates(eta: Variable, feedback: Variable, log_past: Array, initial_log_rate: float) -> Variable:
-    """The series' log rates. Outside ±1 its density is zero, and they would overflow."""
-    feedback, start = pt.clip(feedback, -1, 1), initial_log_rate * (np.arange(len(log_past)) == 0)
-    return _Recursion()(eta[0] + eta[1] * log_past + feedback * start, feedback[None])

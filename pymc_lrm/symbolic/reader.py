@@ -38,7 +38,7 @@ def is_packaged(op: Op) -> bool:
     return type(op).perform is OpFromGraph.perform
 
 
-class Graphs(Dependencies):
+class ModelReader(Dependencies):
     """``pm.Data`` counts as its present value."""
 
     def __init__(self, model: pm.Model) -> None:

@@ -7,8 +7,10 @@ from pytensor.graph.basic import Apply, Variable, clone_get_equiv
 from pymc_lrm._compat import PYMC_6
 
 
-def substitute(expression: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
-    """A new expression that holds the replacements themselves, where ``clone_replace`` would copy them."""
+def counterparts(expression: Variable, replacements: Mapping[Variable, Variable]) -> dict[Variable, Variable]:
+    """The replacements, and a copy of all that lies between them and the expression. Leaves are shared."""
+    if expression.owner is None:
+        return {expression: expression, **replacements}
     copies = clone_get_equiv(
         list(replacements),
         [expression],
@@ -17,7 +19,12 @@ def substitute(expression: Variable, replacements: Mapping[Variable, Variable]) 
         memo=dict(replacements),
         strict=False,
     )
-    return expression if expression.owner is None and expression not in replacements else copies[expression]
+    return {old: new for old, new in copies.items() if isinstance(old, Variable)}
+
+
+def substitute(expression: Variable, replacements: Mapping[Variable, Variable]) -> Variable:
+    """A new expression that holds the replacements themselves, where ``clone_replace`` would copy them."""
+    return counterparts(expression, replacements)[expression]
 
 
 def unpack(node: Apply) -> list[Variable]:

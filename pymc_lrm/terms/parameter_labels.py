@@ -10,7 +10,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_lrm.data.alignment import are_names, reordering
 from pymc_lrm.data.layout import Layout
-from pymc_lrm.families.base import Data
+from pymc_lrm.data.observations import Data
 from pymc_lrm.rewriter.terms import find_terms
 from pymc_lrm.symbolic.labelled import drops_labels
 

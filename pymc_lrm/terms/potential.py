@@ -8,26 +8,21 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
 
-from pymc_lrm._common import Seed
-from pymc_lrm.data.alignment import in_order
-from pymc_lrm.data.layout import Layout
-from pymc_lrm.families.base import Data, Family
-from pymc_lrm.families.counts.series.family import CMPINGARCH
-from pymc_lrm.families.counts.series.loss import SeriesLoss, series_loss
-from pymc_lrm.families.items.unnormalized import Unnormalized
+from pymc_lrm._common import Array, Seed
+from pymc_lrm.data.chunks import private_copy
+from pymc_lrm.data.observations import Data
+from pymc_lrm.families.base import Family
+from pymc_lrm.loss.calibration.scaling import Beta
 from pymc_lrm.loss.counted.matching import Matching
-from pymc_lrm.loss.options import OPTION_NAMES, Beta, Options, Ratios
-from pymc_lrm.loss.pipeline import CalibratedLoss, calibrate, read
-from pymc_lrm.loss.quadratic import Prior
+from pymc_lrm.loss.options import Options, Ratios, require_family
+from pymc_lrm.loss.pipeline import read_data
 from pymc_lrm.loss.weights import Weights
 from pymc_lrm.rewriter.terms import Record
-from pymc_lrm.sampling.results import private_copy
 from pymc_lrm.symbolic.labelled import is_labelled
-from pymc_lrm.symbolic.reader import Graphs
-from pymc_lrm.terms.densities import density_of, guarded, marked
-from pymc_lrm.terms.parameter_labels import in_data_order, labels_for_results
-from pymc_lrm.terms.prior_reading import prior_moments, read_prior
+from pymc_lrm.symbolic.reader import ModelReader
+from pymc_lrm.terms.drafts import DraftsTerm, Request, as_tensor, plain_draft
 
 
 def LRMPotential(
@@ -77,93 +72,61 @@ def LRMPotential(
     ...     pm.LRMPotential("y", lrm.CMP(), log_rate=log_rate, dispersion=dispersion, observed=counts)
     ...     idata = lrm.sample()
     """
-    model, options = pm.modelcontext(None), Options(ratios, matching, weights, beta)
-    graphs = Graphs(model.root)  # a sub-model does not list the variables of the one around it
-    fixed, feedback = _feedback(
-        parameters.pop("feedback", None) if isinstance(family, CMPINGARCH) else None, graphs
-    )
-    values = _observed_values(observed, graphs)
-    data = read(family, values, frequencies, fixed)
+    model = pm.modelcontext(None)
+    reader = ModelReader(model.root)  # a sub-model does not list the variables of the one around it
+    options = Options(ratios, matching, weights, beta)
+    require_family(family)
+    parameters = {key: value for key, value in (parameters | {"eta": eta}).items() if value is not None}
+    outside_eta = {key: parameters.pop(key) for key in family.given_names if key in parameters}
+    fixed, givens = _sort_givens(outside_eta, reader)
+
+    values = _observed_values(observed, reader)
+    data = read_data(family, values, frequencies, **fixed)
     data = replace(data, values=private_copy(data.values))
-    parameters = {key: x for key, x in (parameters | {"eta": eta}).items() if x is not None}
-    loss: CalibratedLoss | SeriesLoss
-    others: list[Variable] = []
-    if isinstance(family, Unnormalized):
-        tensors = {key: _tensor(x, key) for key, x in parameters.items()}
-        stacked, layout, loss, energy, density = family._term(data, tensors, graphs, options, random_seed)
-    else:
-        layout, energy = family._layout(data), None
-        tensors = {key: _tensor(in_order(x, layout.labels_of(key)), key) for key, x in parameters.items()}
-        tensors = {key: in_data_order(x, layout.labels_of(key), graphs.model) for key, x in tensors.items()}
-        stacked = _stack(tensors, layout, family, graphs)
-        if isinstance(family, CMPINGARCH) and feedback is not None:
-            loss, others = (
-                series_loss(family, data, options, prior_moments(feedback), random_seed),
-                [feedback],
-            )
-        else:
-            prior = read_prior(graphs, stacked) if options.calibrates else Prior()
-            loss = calibrate(family, data, options, prior, random_seed)
-        density, arrays = density_of(loss)
-        others += arrays
-    if isinstance(observed, Variable):
-        stacked = guarded(stacked, observed, values, name)
+    request = Request(data, parameters, givens, options, random_seed, reader)
+    stacked, loss = family.draft(request) if isinstance(family, DraftsTerm) else plain_draft(family, request)
+
+    eta = _guarded(stacked.eta, observed, values, name) if isinstance(observed, Variable) else stacked.eta
     record = Record(
-        family,
-        data,
-        layout,
-        loss,
-        labels_for_results(tensors, layout, data),
-        _dims(dims, data, model),
-        energy,
+        family, data, stacked.layout, loss, tuple(givens), stacked.labels, _dims(dims, data, model)
     )
-    return pm.Potential(name, marked(density, [stacked, *others], record))
+    return pm.Potential(name, loss.marked(record, eta, *givens.values()))
 
 
-def _feedback(value: Any, graphs: Graphs) -> tuple[Any, Variable | None]:
-    """A series' feedback, as a number if it is fixed and as a tensor if it can change."""
-    if value is None:
-        return None, None
-    tensor = _tensor(value, "feedback")
-    if graphs.shape(tensor) != ():
-        raise ValueError(f"feedback must be a scalar, but has shape {graphs.shape(tensor)}.")
-    return (
-        (None, tensor)
-        if graphs.sources(tensor) or graphs.shared_inputs(tensor)
-        else (graphs.constant(tensor), None)
-    )
+def _sort_givens(
+    values: Mapping[str, Any], reader: ModelReader
+) -> tuple[dict[str, Any], dict[str, Variable]]:
+    """Those that are fixed, as numbers, and those that can change, as tensors."""
+    fixed, changing = {}, {}
+    for name, value in values.items():
+        tensor = as_tensor(value, name)
+        if reader.shape(tensor) != ():
+            raise ValueError(f"{name} must be a scalar, but has shape {reader.shape(tensor)}.")
+        if reader.sources(tensor) or reader.shared_inputs(tensor):
+            changing[name] = tensor
+        else:
+            fixed[name] = reader.constant(tensor)
+    return fixed, changing
 
 
-def _tensor(value: Any, name: str) -> Variable:
-    if not isinstance(value, Variable | list | tuple):
-        value = np.asarray(value)
-        if value.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must be numbers or a PyTensor expression, not {value!r}.")
-        value = value.astype(float)
-    tensor = value.values if is_labelled(value) else pt.as_tensor(value)
-    return tensor if tensor.dtype == "float64" else tensor.astype("float64")
-
-
-def _observed_values(observed: Any, graphs: Graphs) -> Any:
+def _observed_values(observed: Any, reader: ModelReader) -> Any:
     if not isinstance(observed, Variable):
         return observed
-    if graphs.sources(observed):
+    if reader.sources(observed):
         raise TypeError("observed must be data, but depends on a random variable.")
-    return np.array(graphs.constant(observed))
+    return np.array(reader.constant(observed))
 
 
-def _stack(tensors: Mapping[str, Variable], layout: Layout, family: Family, graphs: Graphs) -> Variable:
-    layout.check_names(tensors, family, (*OPTION_NAMES, "feedback"))
-    parts = []
-    for name in ["eta"] if "eta" in tensors else layout.labels:
-        tensor, shape = tensors[name], graphs.shape(tensors[name])
-        width = layout.width(name, shape)
-        if not graphs.has_fixed_shape(tensor):
-            tensor = pt.specify_shape(tensor, shape)
-        parts.append(tensor if shape or width == 1 else pt.alloc(tensor, width))
-    if all(part.ndim == 0 for part in parts):
-        return pt.stack(parts)
-    return parts[0] if len(parts) == 1 else pt.concatenate([pt.atleast_1d(part) for part in parts])
+def _guarded(eta: Variable, observed: Variable, values: Array, name: str) -> Variable:
+    """η, but only while the data are those from which the loss was computed."""
+    message = (
+        f"The observed data of {name} changed after its loss was computed. set_data cannot update an "
+        "LRMPotential: build the model again with the new data."
+    )
+    observed = observed.values if is_labelled(observed) else observed
+    padded = pt.concatenate([observed.ravel(), np.zeros(values.size, values.dtype)])[: values.size]
+    same = pt.all(pt.eq(observed.shape, values.shape)) & pt.all(pt.eq(padded, values.ravel()))
+    return CheckAndRaise(ValueError, message)(eta, same)
 
 
 def _dims(dims: str | Sequence[str] | None, data: Data, model: pm.Model) -> tuple[str, ...] | None:

@@ -10,24 +10,25 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import cholesky, independent_columns, inverse
-from pymc_lrm.loss.quadratic import Prior
+from pymc_lrm.loss.quadratic import Prior, Quadratic
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.gibbs import Gibbs
-from pymc_lrm.rewriter.design import Design, pull_back
+from pymc_lrm.rewriter.design import Design
 from pymc_lrm.rewriter.plan import settle
 from pymc_lrm.rewriter.structure import Structure
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.symbolic.reader import ModelReader
 
 _PILOT_DRAWS = 120
+_HELD_BACK = 3.0  # standard deviations by which bounds must exclude the unbounded posterior's centre
 
 
-def read_prior(graphs: Graphs, eta: Variable) -> Prior:
+def summarise_prior(reader: ModelReader, eta: Variable) -> Prior:
     given: dict[Variable, str] = {}
-    structure = settle(graphs, given, lambda: Structure(graphs, [eta], given))
+    structure = settle(reader, given, lambda: Structure(reader, [eta], given))
     (design,), prior = structure.designs, structure.prior
     offset, basis = _span(design)
     # ``pm.set_data`` could later move η out of the span that it has now.
-    if basis is not None and (graphs.shared_inputs(eta) or not basis.shape[1]):
+    if basis is not None and (reader.shared_inputs(eta) or not basis.shape[1]):
         return Prior()
     if structure.givens:
         return Prior(offset=offset, basis=basis)
@@ -35,7 +36,7 @@ def read_prior(graphs: Graphs, eta: Variable) -> Prior:
     if not prior.is_fixed:
         pooled = abs(matrix) @ prior.is_pooled > 0
         return Prior(offset=offset, basis=basis, pilot=_pilot(structure, start, matrix), pooled=pooled)
-    pilot = box_pilot(prior.precision, prior.shift, prior.lower, prior.upper, start, matrix)
+    pilot = box_pilot(Quadratic(prior.precision, prior.shift), prior.lower, prior.upper, start, matrix)
     if basis is not None:
         matrix = np.linalg.lstsq(basis, scipy.sparse.csr_array(matrix).toarray())[0]
     precision, shift = _push_forward(prior.precision, prior.shift, matrix)
@@ -89,33 +90,32 @@ def _push_forward(precision: Array, shift: Array, matrix: Any) -> tuple[Array | 
 
 
 def box_pilot(
-    prior_precision: Array, prior_shift: Array, lower: Array, upper: Array, offset: Array, matrix: Any
-) -> Callable[[Array, Array], Array | None]:
+    prior: Quadratic, lower: Array, upper: Array, offset: Array, matrix: Any
+) -> Callable[[Quadratic], Array | None]:
     """The pilot for η = offset + matrix·θ, where θ is Gaussian in a box."""
 
-    def pilot(precision: Array, shift: Array) -> Array | None:
+    def pilot(loss: Quadratic) -> Array | None:
         if np.isinf([lower, upper]).all():
             return None
-        precision, shift, _ = pull_back(precision, shift, offset, matrix)
-        joint = prior_precision + precision
-        if len(independent_columns(joint)[1]):
+        joint = prior.plus(loss.pull_back(offset, matrix))
+        if len(independent_columns(joint.precision)[1]):
             return None
-        posterior = Gaussian.from_natural(joint, prior_shift + shift, lower, upper)
+        posterior = Gaussian.from_natural(joint.precision, joint.shift, lower, upper)
         outside = np.abs(posterior.location - np.clip(posterior.location, lower, upper))
-        if np.all(outside < 3 * np.sqrt(posterior.covariance.diagonal())):
+        if np.all(outside < _HELD_BACK * np.sqrt(posterior.covariance.diagonal())):
             return None
         return offset + (matrix @ posterior.draw(np.random.default_rng(0), _PILOT_DRAWS).T).T
 
     return pilot
 
 
-def _pilot(structure: Structure, offset: Array, matrix: Array) -> Callable[[Array, Array], Array]:
+def _pilot(structure: Structure, offset: Array, matrix: Array) -> Callable[[Quadratic], Array]:
     prior = structure.prior
 
-    def pilot(precision: Array, shift: Array) -> Array:
+    def pilot(loss: Quadratic) -> Array:
         """A short chain. Its seed is fixed, so that the same data and model always give the same loss."""
         rng, gibbs = np.random.default_rng(0), Gibbs(prior.hierarchy)
-        precision, shift, _ = pull_back(precision, shift, offset, matrix)
+        precision, shift, _ = loss.pull_back(offset, matrix)
         joint, linear = prior.regularised(prior.precision + precision), prior.shift + shift
         structure.require_proper(joint)
         states = gibbs.run(

@@ -8,7 +8,6 @@ from scipy.stats import binom, chi2
 from support import assert_gaussian, doubtful, gaussian_posterior, poisson_counts
 
 import pymc_lrm as lrm
-from pymc_lrm.loss.calibration.bootstrap import resample
 from pymc_lrm.loss.counted.loss import CountedLoss
 from pymc_lrm.loss.options import Options
 from pymc_lrm.loss.quadratic import Prior, QuadraticLoss
@@ -29,10 +28,10 @@ def test_the_bootstrap_reports_the_coverage_of_refitting_each_replicate(family, 
     data, settings = rng.poisson(2, shape), lrm.Bootstrap(60, 0.9)
     fit = lrm.fit(family, data, prior_mean=0.5, prior_cov=2.0, beta=settings, random_seed=3, **options)
     loss = lrm.quadratic_loss(family, data, **options)
-    patterns, best = family._patterns(family._read(data, None)), np.linalg.solve(loss.matrix, loss.vector)
+    patterns, best = family.patterns(family.read(data, None)), np.linalg.solve(loss.matrix, loss.vector)
     patterns = weigh(patterns, options["weights"])[0] if "weights" in options else patterns
     replicates = []
-    for counts in resample(patterns.counts, len(best), settings, np.random.default_rng(3)):
+    for counts in patterns.dependence.resample(patterns.counts, 60, np.random.default_rng(3)):
         own = CountedLoss(
             replace(patterns, counts=counts), options["ratios"], Options().matching_for(family), Prior()
         ).loss
@@ -50,7 +49,7 @@ def test_the_bootstrap_reports_the_coverage_of_refitting_each_replicate(family, 
 
 def test_resampling_is_multinomial(rng):
     counts = np.r_[np.ones(18), 5, 40, 300]
-    drawn, chances = resample(counts, 1, lrm.Bootstrap(4000), rng), counts / counts.sum()
+    drawn, chances = lrm.IndependentSites().resample(counts, 4000, rng), counts / counts.sum()
     assert np.all(drawn.sum(axis=1) == counts.sum())
     covariance = counts.sum() * (np.diag(chances) - np.outer(chances, chances))
     assert_gaussian(drawn[None, :, -4:], counts[-4:], covariance[-4:, -4:])

@@ -25,7 +25,7 @@ from support import (
 
 import pymc_lrm as lrm
 from pymc_lrm.reference.dfd import FisherDivergence
-from pymc_lrm.reference.likelihoods import likelihood
+from pymc_lrm.reference.likelihoods import substitute_for
 from pymc_lrm.rewriter.terms import find_terms
 
 pytestmark = doubtful
@@ -132,7 +132,7 @@ def test_dfd_matches_quadrature_and_its_beta_covers(rng):
 
     inside = 0
     for _ in range(200):
-        loss = FisherDivergence(lrm.CMP()._patterns(lrm.CMP()._read(rng.poisson(3, 3000), None)))
+        loss = FisherDivergence(lrm.CMP().patterns(lrm.CMP().read(rng.poisson(3, 3000), None)))
         truth = np.array([np.log(3), 1.0])
         inside += 2 * loss.calibrated_beta() * (
             loss(truth)[0] - minimize(loss, truth, jac=True).fun
@@ -150,7 +150,7 @@ def test_a_random_feedback_and_a_general_density_have_exact_likelihoods(uncompil
             "series", lrm.CMPINGARCH(0.4), eta=eta, feedback=pm.Uniform("phi"), observed=counts, beta=1.0
         )
         pm.LRMPotential("general", general, eta=eta, observed=counts, beta=1.0)
-    series, plain = (likelihood(term, "exact").density for term in find_terms(model))
+    series, plain = (substitute_for(term, "exact").density for term in find_terms(model))
     log_rates = [0.4]
     for count in counts[:-1]:
         log_rates.append(0.5 + 0.3 * log_rates[-1] + 0.2 * np.log1p(count))

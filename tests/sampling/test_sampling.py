@@ -297,7 +297,7 @@ def test_the_random_feedback_graph_agrees_with_the_block_and_its_gradient(ratios
             beta=1.0,
         )
     logp, eta, record = model.compile_logp(), np.array([0.6, 0.1, 0.9]), model["y"].owner.op.record
-    precision, shift, constant = record.natural(0.3)
+    precision, shift, constant = record.loss.quadratic([0.3])
     assert logp({"eta": eta, "phi": 0.3}) == pytest.approx(constant + eta @ (shift - 0.5 * precision @ eta))
     slope = (logp({"eta": eta, "phi": 0.300001}) - logp({"eta": eta, "phi": 0.299999})) / 2e-6
     assert model.compile_dlogp()({"eta": eta, "phi": 0.3})[-1] == pytest.approx(slope, rel=1e-5)
@@ -317,7 +317,7 @@ def test_a_tight_prior_on_the_feedback_gives_the_fixed_fit(rng):
             observed=counts,
             beta=1.0,
         )
-    precision, shift, _ = model["y"].owner.op.record.natural(0.0)
+    precision, shift, _ = model["y"].owner.op.record.loss.quadratic([0.0])
     fixed = lrm.fit(lrm.CMPINGARCH(), counts, beta=1.0, prior_cov=1e10)
     assert np.all(
         np.abs(np.linalg.solve(precision, shift) - fixed.mean) < 0.05 * np.sqrt(fixed.cov.diagonal())

@@ -8,9 +8,12 @@ import scipy
 from pymc_lrm._common import Array
 from pymc_lrm.data import inputs
 from pymc_lrm.data.layout import Layout
-from pymc_lrm.families.base import Data, RowFamily, shape_of
+from pymc_lrm.data.observations import Data
+from pymc_lrm.families.base import shape_of
+from pymc_lrm.families.rows import RowFamily
+from pymc_lrm.sites.base import Sites
 from pymc_lrm.sites.cmp_draws import draw_counts, require_drawn
-from pymc_lrm.sites.kinds import CountSites, Sites
+from pymc_lrm.sites.counts import plain_counts
 
 
 class CMP(RowFamily):
@@ -20,33 +23,34 @@ class CMP(RowFamily):
     smaller one spreads the counts more, down to the geometric distribution at 0.
     """
 
-    _offsets = (1,)
+    offsets = (1,)
 
-    def _read(self, observed: Any, frequencies: Any) -> Data:
+    def read(self, observed: Any, frequencies: Any) -> Data:
         return read_counts(observed, frequencies)
 
-    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
-        return Data(np.zeros(shape_of(size, (1,), "the number of counts")))
-
-    def _layout(self, data: Data) -> Layout:
+    def layout(self, data: Data) -> Layout:
         return Layout({"log_rate": None, "dispersion": None})
 
-    def _rows(self, data: Data) -> Any:
+    def rows(self, data: Data) -> Any:
         return data.values[:, None]
 
-    def _blocks(self, rows: Array) -> list[Sites]:
-        ones, zeros = np.ones((len(rows), 1)), np.zeros(len(rows))
-        return [CountSites(np.arange(2), rows[:, 0], zeros, ones, ones, zeros)]
+    def blocks(self, rows: Array) -> list[Sites]:
+        zeros = np.zeros(len(rows))
+        return [plain_counts(rows[:, 0], contexts=zeros, offset=zeros)]
 
-    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
+        return Data(np.zeros(shape_of(size, (1,), "the number of counts")))
+
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
         size = len(data.values)
         return require_drawn(draw_counts(rng, np.full(size, eta[0]), np.full(size, eta[1])))
 
-    def _summaries(self, data: Data) -> dict[str, float]:
+    def summaries(self, data: Data) -> dict[str, float]:
         return count_summaries(data.values)
 
-    def _divergent(self, data: Data, etas: Array) -> Array:
-        return (etas[:, 1] < 0) | ((etas[:, 1] == 0) & (etas[:, 0] >= 0))
+    def divergent(self, data: Data, etas: Array) -> Array:
+        log_rate, dispersion = etas.T
+        return (dispersion < 0) | ((dispersion == 0) & (log_rate >= 0))
 
 
 def read_counts(observed: Any, frequencies: Any) -> Data:

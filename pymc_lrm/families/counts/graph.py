@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_lrm._common import Array, whole_number
+from pymc_lrm._common import Array, NoDistributionError, whole_number
 from pymc_lrm.data import inputs
 from pymc_lrm.data.layout import Layout, pair_labels, pair_matrix
-from pymc_lrm.families.base import Data, shape_of
+from pymc_lrm.data.observations import Data
+from pymc_lrm.families.base import shape_of
+from pymc_lrm.families.capabilities import HasEdges
 from pymc_lrm.families.multivariate import (
     MultivariateFamily,
     pair_columns,
@@ -17,13 +19,14 @@ from pymc_lrm.families.multivariate import (
     require_room_for_pairs,
     rest_of_row,
 )
-from pymc_lrm.sites.cmp_draws import NoDistributionError, require_drawn, sweep_graph
-from pymc_lrm.sites.kinds import CountSites, Sites
+from pymc_lrm.sites.base import Sites, Table
+from pymc_lrm.sites.cmp_draws import require_drawn, sweep_graph
+from pymc_lrm.sites.counts import CountSites
 
 _LARGEST_MAX_COUNT = 100_000
 
 
-class CMPGraph(MultivariateFamily):
+class CMPGraph(MultivariateFamily, HasEdges):
     """Rows of dependent counts, p(x) ∝ exp(Σ linearᵢ·xᵢ − Σ pairwiseᵢⱼ·xᵢxⱼ − Σ dispersionᵢ·log xᵢ!).
 
     Pairs are in the order of ``numpy.triu_indices(d, 1)``. Note the sign: a positive ``pairwise`` is
@@ -36,9 +39,9 @@ class CMPGraph(MultivariateFamily):
         no ``dispersion`` is negative, so positive dependence needs it.
     """
 
-    _offsets = (-2, -1, 1, 2)
-    _sweeps = 50
-    _divergence_advice = (
+    offsets = (-2, -1, 1, 2)
+    sweeps = 50
+    divergence_advice = (
         "Set max_count to allow positive dependence (a negative pairwise), or give pairwise and dispersion "
         "positive priors or a lower bound of 0."
     )
@@ -52,7 +55,7 @@ class CMPGraph(MultivariateFamily):
     def __repr__(self) -> str:
         return f"CMPGraph(max_count={self.max_count})"
 
-    def _read(self, observed: Any, frequencies: Any) -> Data:
+    def read(self, observed: Any, frequencies: Any) -> Data:
         data = read_rows(inputs.counts(observed, "observed", self.max_count), observed, frequencies)
         if len(data.columns) < 2:
             raise ValueError(
@@ -61,15 +64,15 @@ class CMPGraph(MultivariateFamily):
         require_room_for_pairs(data)
         return data
 
-    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
-        return self._read(np.zeros(shape_of(size, (2,), "(rows, columns)"), dtype=int), None)
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
+        return self.read(np.zeros(shape_of(size, (2,), "(rows, columns)"), dtype=int), None)
 
-    def _layout(self, data: Data) -> Layout:
+    def layout(self, data: Data) -> Layout:
         return Layout(
             {"linear": data.columns, "pairwise": pair_labels(data.columns), "dispersion": data.columns}
         )
 
-    def _blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array) -> list[Sites]:
         nodes, contexts = rows.shape[1], rest_of_row(rows)
         ones, zeros = np.ones((len(rows), 1)), np.zeros(len(rows))
         blocks: list[Sites] = []
@@ -81,27 +84,36 @@ class CMPGraph(MultivariateFamily):
             )
         return blocks
 
-    def _joint(self, rows: Array) -> tuple[Array, Array]:
-        return np.hstack([rows, -pair_products(rows), -scipy.special.gammaln(rows + 1)]), np.zeros(len(rows))
+    def row_statistics(self, rows: Array) -> Table:
+        statistics = np.hstack([rows, -pair_products(rows), -scipy.special.gammaln(rows + 1)])
+        return Table(statistics, np.zeros(len(rows)))
 
-    def _site_states(self) -> Array | None:
+    def site_states(self) -> Array | None:
         return None if self.max_count is None else np.arange(self.max_count + 1.0)
 
-    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        if self._divergent(data, eta[None])[0]:
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        if self.divergent(data, eta[None])[0]:
             raise NoDistributionError(
-                f"The graph cannot be normalised at these parameters. {self._divergence_advice}"
+                f"The graph cannot be normalised at these parameters. {self.divergence_advice}"
             )
         rows, nodes = np.array(data.values, dtype=np.int64, order="C"), len(data.columns)
         linear, pairwise, dispersion = np.split(eta.copy(), [nodes, -nodes])
-        sweep_graph(rng, rows, linear, pair_matrix(pairwise, nodes), dispersion, self._limit, sweeps)
+        sweep_graph(rng, rows, linear, pair_matrix(pairwise), dispersion, self._limit, sweeps)
         return require_drawn(rows)
 
-    def _summaries(self, data: Data) -> dict[str, float]:
+    def summaries(self, data: Data) -> dict[str, float]:
         zeros = zip(data.columns, np.mean(data.values == 0, axis=0), strict=True)
-        return super()._summaries(data) | {f"share of zeros in {name}": share for name, share in zeros}
+        return super().summaries(data) | {f"share of zeros in {name}": share for name, share in zeros}
 
-    def _divergent(self, data: Data, etas: Array) -> Array:
+    def divergent(self, data: Data, etas: Array) -> Array:
         nodes = len(data.columns)
         flat = (etas[:, -nodes:] == 0) & (etas[:, :nodes] >= 0)
         return ((etas[:, nodes:] < 0).any(axis=1) | flat.any(axis=1)) & (self.max_count is None)
+
+    def divergent_conditionals(self, data: Data, etas: Array) -> Array:
+        """A conditional has a distribution at any rate, so only the dispersions matter."""
+        dispersions = etas[:, self.layout(data).place("dispersion")]
+        return (dispersions <= 0).any(axis=1) & (self.max_count is None)
+
+    def attractions(self, data: Data, etas: Array) -> Array:
+        return -etas[..., self.layout(data).place("pairwise")]

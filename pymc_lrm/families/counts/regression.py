@@ -1,23 +1,31 @@
 """Conway-Maxwell-Poisson counts with covariates."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_lrm._common import Array, listing, require_memory
 from pymc_lrm.data import inputs
+from pymc_lrm.data.alignment import are_names
 from pymc_lrm.data.chunks import delayed_rows, is_lazy, side_by_side
 from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.tables import distinct_rows, row_keys
-from pymc_lrm.families.base import Data, RowFamily
+from pymc_lrm.families.capabilities import HasCovariates, MeanSlopes
 from pymc_lrm.families.counts.cmp import count_summaries, read_counts
+from pymc_lrm.families.rows import RowFamily
+from pymc_lrm.sites.base import Sites
 from pymc_lrm.sites.cmp_draws import draw_counts, require_drawn
-from pymc_lrm.sites.cmp_sums import moments
-from pymc_lrm.sites.kinds import CountSites, Sites
+from pymc_lrm.sites.cmp_sums import Moments, moments
+from pymc_lrm.sites.counts import CountSites
+from pymc_lrm.sites.dependence import IndependentSites
 from pymc_lrm.sites.patterns import AnyPatterns, Patterns, ScatteredPatterns
 
+_DRAWS_AT_ONCE = 100  # whose dispersions are held for every row
 
-class CMPRegression(RowFamily):
+
+class CMPRegression(RowFamily, HasCovariates):
     """Counts with log rate ``X @ coef + offset`` and dispersion ``Z @ dispersion``.
 
     The coefficients act on the log *rate*, which is about the dispersion times the log of the mean. Read
@@ -36,7 +44,7 @@ class CMPRegression(RowFamily):
         sorted order.
     """
 
-    _offsets = (-1, 1)
+    offsets = (-1, 1)
 
     def __init__(self, X: Any, offset: Any = None, Z: Any = None, *, groups: Any = None) -> None:
         self._X, self._covariates = inputs.covariates(X, "X")
@@ -60,27 +68,27 @@ class CMPRegression(RowFamily):
 
     def mean(self, **parameters: Any) -> Array:
         """The expected count of each row, at parameters given by name or stacked as ``eta``."""
-        return self._moments(self._layout(None).stack(parameters, self))[1]
+        return self.means(self.layout(None).stack(parameters, self))
 
     def _check_length(self, name: str, array: Any) -> None:
         if array is not None and len(array) != self._length:
             raise ValueError(f"{name} has {len(array)} rows, but X has {self._length}.")
 
-    def _read(self, observed: Any, frequencies: Any) -> Data:
+    def read(self, observed: Any, frequencies: Any) -> Data:
         data = read_counts(observed, frequencies)
         self._check_length("observed", data.values)
         return data
 
-    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
         if size not in (None, self._length, (self._length,)):
             raise ValueError(f"size is {size}, but X has {self._length} rows. Leave size out.")
         return Data(np.zeros(self._length))
 
-    def _layout(self, data: Data | None) -> Layout:
+    def layout(self, data: Data | None) -> Layout:
         groups = {"group_effect": [str(label) for label in self._groups]} if len(self._groups) else {}
         return Layout({"coef": self._covariates, **groups, "dispersion": self._dispersion_labels})
 
-    def _rows(self, data: Data) -> Any:
+    def rows(self, data: Data) -> Any:
         """The count, the offset, the group, X and Z."""
         zeros = np.zeros_like(data.values, dtype=float)
         offset, members = (zeros if part is None else part for part in (self._offset, self._members))
@@ -88,22 +96,22 @@ class CMPRegression(RowFamily):
             [data.values, offset, members, self._X, zeros + 1 if self._Z is None else self._Z]
         )
 
-    def _blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array) -> list[Sites]:
         return [_sites(rows, len(self._covariates), len(self._groups))]
 
-    def _patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
-        size = self._layout(data).size
+    def patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
+        size = self.layout(data).size
         if not any(map(is_lazy, (data.values, self._X, self._Z, self._offset))):
             require_memory(
                 10.0 * self._length * size, f"A regression of {self._length:,} rows on {size:,} columns"
             )
-            return _piece(self._rows(data), len(self._covariates), len(self._groups), data.frequencies)
+            return _piece(self.rows(data), len(self._covariates), len(self._groups), data.frequencies)
         if data.frequencies is not None:
             raise ValueError("frequencies cannot be combined with a regression on Dask arrays.")
         from dask import delayed
 
         shape = len(self._covariates), len(self._groups)
-        pieces = [delayed(_piece)(rows, *shape) for rows in delayed_rows(self._rows(data))]
+        pieces = [delayed(_piece)(rows, *shape) for rows in delayed_rows(self.rows(data))]
         return ScatteredPatterns(pieces, float(self._length), size)
 
     def _natural(self, eta: Array) -> tuple[Array, Array]:
@@ -115,29 +123,50 @@ class CMPRegression(RowFamily):
         spread = np.full(self._length, dispersion[0]) if self._Z is None else self._Z @ dispersion
         return log_rate, np.asarray(spread)
 
-    def _moments(self, eta: Array) -> Array:
-        found = moments(*self._natural(eta), np.inf)
-        if not np.isfinite(found[0]).all():
-            raise ValueError(f"The model has no mean at these parameters. {self._divergence_advice}")
+    def _moments(self, eta: Array) -> Moments:
+        found = moments(*self._natural(eta))
+        if not np.isfinite(found.log_sum).all():
+            raise ValueError(f"The model has no mean at these parameters. {self.divergence_advice}")
         return found
 
-    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+    def means(self, eta: Array) -> Array:
+        return self._moments(eta).mean
+
+    @cached_property
+    def _varying(self) -> Array:
+        return np.flatnonzero(np.ptp(np.asarray(self._X), axis=0))
+
+    def varying_covariates(self) -> list[str]:
+        return [self._covariates[j] for j in self._varying]
+
+    def mean_slopes(self, eta: Array) -> MeanSlopes:
+        """d mean = Var k·(d log rate − slope·dν), where a name in both X and Z acts through both."""
+        labels = self._dispersion_labels or ()
+        in_z = dict(zip(labels, eta[len(eta) - len(labels) :], strict=True))
+        # A number is not a name: unlabelled columns of X and Z are unrelated.
+        on_dispersion = [0.0 if name.isdigit() else in_z.get(name, 0.0) for name in self.varying_covariates()]
+        found = self._moments(eta)
+        moves = eta[self._varying] - np.outer(found.slope, on_dispersion)
+        return MeanSlopes(found.mean, found.variance[:, None] * moves)
+
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
         return require_drawn(draw_counts(rng, *(_repeated(part, data) for part in self._natural(eta))))
 
-    def _summaries(self, data: Data) -> dict[str, float]:
+    def summaries(self, data: Data) -> dict[str, float]:
         products = data.values @ _repeated(np.asarray(self._X), data) / len(data.values)
         named = {f"mean of count × {name}": x for name, x in zip(self._covariates, products, strict=True)}
         return count_summaries(data.values) | named
 
-    def _divergent(self, data: Data, etas: Array) -> Array:
+    def divergent(self, data: Data, etas: Array) -> Array:
         if self._Z is None:
             return etas[:, -1] < 0
         design = self._Z if is_lazy(self._Z) else distinct_rows(self._Z)[0]
-        batches = np.array_split(etas[:, -design.shape[1] :], 1 if is_lazy(design) else 1 + len(etas) // 100)
+        batches = np.array_split(
+            etas[:, -design.shape[1] :], 1 if is_lazy(design) else 1 + len(etas) // _DRAWS_AT_ONCE
+        )
         return np.concatenate([np.asarray((design @ batch.T).min(axis=0)) < 0 for batch in batches])
 
-    def _at(self, X: Any, offset: Any = None, Z: Any = None, groups: Any = None) -> "CMPRegression":
-        """The same regression on new rows."""
+    def at_rows(self, X: Any, offset: Any, Z: Any, groups: Any) -> "CMPRegression":
         for name, old, new in (
             ("offset", self._offset, offset),
             ("Z", self._Z, Z),
@@ -165,10 +194,9 @@ def _repeated(rows: Array, data: Data) -> Array:
 
 def _matched(design: Any, labels: tuple[str, ...], wanted: tuple[str, ...], name: str) -> tuple[Any, Any]:
     """New covariates in the fitted order: by name where both have names, else by position."""
-    numbered = tuple(map(str, range(len(wanted))))
     if sorted(labels) == sorted(wanted):
         return design[:, [labels.index(label) for label in wanted]], wanted
-    if len(labels) == len(wanted) and numbered in (labels, wanted):
+    if len(labels) == len(wanted) and not (are_names(labels) and are_names(wanted)):
         return design, wanted
     raise ValueError(f"{name} has the columns {listing(labels)}, but the fit had {listing(wanted)}.")
 
@@ -185,4 +213,4 @@ def _sites(rows: Array, covariates: int, groups: int) -> CountSites:
 def _piece(rows: Array, covariates: int, groups: int, frequencies: Array | None = None) -> Patterns:
     rows, counts = distinct_rows(rows, frequencies)
     sites = _sites(rows, covariates, groups)
-    return Patterns([sites], counts, len(sites.columns))
+    return Patterns([sites], counts, len(sites.columns), IndependentSites())

@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lrm._common import Array, require_memory, whole_number
+from pymc_lrm._common import Array, NoDistributionError, require_memory, whole_number
 from pymc_lrm.data import inputs
+from pymc_lrm.data.alignment import numbered
 from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.rowwise import apply_to_rows
 from pymc_lrm.data.states import distinct_labels, require_states
 from pymc_lrm.data.tables import count_table
-from pymc_lrm.families.base import Data, shape_of
+from pymc_lrm.families.base import shape_of
 from pymc_lrm.families.multivariate import MultivariateFamily, read_rows, rest_of_row
-from pymc_lrm.sites.cmp_draws import NoDistributionError
-from pymc_lrm.sites.kinds import FiniteSites, Sites, count_window
+from pymc_lrm.sites.base import Sites, Table
+from pymc_lrm.sites.finite import FiniteSites
 from pymc_lrm.sites.patterns import AnyPatterns
+from pymc_lrm.sites.support import count_window
 
 _TAIL = 1e-12  # the probability at the end of a window of counts below which the rest is ignored
 
@@ -37,16 +40,16 @@ class ExponentialFamily(MultivariateFamily):
         From an observation to the log of the base measure.
     """
 
-    _sweeps = 50
+    sweeps = 50
 
     def __init__(self, statistic: Callable, support: Any, log_base: Callable | None = None) -> None:
         if not callable(statistic) or not (log_base is None or callable(log_base)):
             raise TypeError("statistic and log_base must be functions of an observation.")
         self.statistic, self.log_base = statistic, log_base
         self._states = read_support(support)
-        self._offsets = None if self._states is not None and len(self._states) == 2 else (-1, 1)
+        self.offsets = None if self._states is not None and len(self._states) == 2 else (-1, 1)
 
-    def _read(self, observed: Any, frequencies: Any) -> Data:
+    def read(self, observed: Any, frequencies: Any) -> Data:
         if self._states is None:
             values = inputs.counts(observed, "observed")
         else:
@@ -55,54 +58,54 @@ class ExponentialFamily(MultivariateFamily):
         data = read_rows(values, observed, frequencies)
         return replace(data, values=data.values[:, 0]) if len(data.columns) == 1 else data
 
-    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
         shape = shape_of(size, (1, 2), "n or (n, d)")
-        return self._read(rng.choice([0, 1] if self._states is None else self._states, shape), None)
+        return self.read(rng.choice([0, 1] if self._states is None else self._states, shape), None)
 
-    def _rows(self, data: Data) -> Any:
+    def rows(self, data: Data) -> Any:
         return inputs.matrix(data.values, "observed")
 
-    def _layout(self, data: Data) -> Layout:
-        size = self._joint(np.asarray(self._rows(data)[:1], dtype=float))[0].shape[1]
-        return Layout({"eta": [str(k) for k in range(size)]})
+    def layout(self, data: Data) -> Layout:
+        size = self.row_statistics(np.asarray(self.rows(data)[:1], dtype=float)).statistics.shape[1]
+        return Layout({"eta": numbered(size)})
 
-    def _patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
-        rows = self._rows(data)
+    def patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
+        rows = self.rows(data)
         # Two copies of a lone column, because its values need not be counts.
         table, counts = count_table(rows[:, [0, 0]] if rows.shape[1] == 1 else rows, data.frequencies)
-        return self._table(table[:, : rows.shape[1]], counts, data)
+        return self.tabulate(table[:, : rows.shape[1]], counts, data)
 
-    def _site_states(self) -> Array | None:
+    def site_states(self) -> Array | None:
         return self._states
 
-    def _joint(self, rows: Array) -> tuple[Array, Array]:
+    def row_statistics(self, rows: Array) -> Table:
         statistics = apply_to_rows(self.statistic, rows, "statistic")
         if self.log_base is None:
-            return statistics, np.zeros(len(rows))
-        return statistics, apply_to_rows(self.log_base, rows, "log_base", scalar=True)[:, 0]
+            return Table(statistics, np.zeros(len(rows)))
+        return Table(statistics, apply_to_rows(self.log_base, rows, "log_base", scalar=True)[:, 0])
 
     def _site(self, rows: Array, site: int, window: int) -> FiniteSites:
         """One site's statistics at each of its states, in the columns that it moves."""
         size = window if self._states is None else len(self._states)
-        width = self._joint(rows[:1])[0].shape[1] + rows.shape[1]
+        width = self.row_statistics(rows[:1]).statistics.shape[1] + rows.shape[1]
         require_memory(5.0 * len(rows) * size * width, f"Tabulating {size:,} states for {len(rows):,} rows")
         states = np.arange(float(size)) if self._states is None else self._states.astype(float)
         contexts = rest_of_row(rows)[:, site]
         _, first, context_of = np.unique(contexts, return_index=True, return_inverse=True)
         moved = np.repeat(rows[first], size, axis=0)
         moved[:, site] = np.tile(states, len(first))
-        statistics, log_base = self._joint(moved)
+        statistics, log_base = self.row_statistics(moved)
         statistics, log_base = statistics.reshape(len(first), size, -1), log_base.reshape(len(first), size)
         columns = np.flatnonzero(np.ptp(statistics, axis=1).any(axis=0))
         table = statistics[:, :, columns][context_of], log_base[context_of]
         values = np.searchsorted(states, rows[:, site])
-        return FiniteSites(columns, values, contexts, states, *table, open_ended=self._states is None)
+        return FiniteSites(columns, values, contexts, states, *table, is_window=self._states is None)
 
-    def _blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array) -> list[Sites]:
         return [self._site(rows, site, count_window(rows.max())) for site in range(rows.shape[1])]
 
-    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        rows = np.array(self._rows(data), dtype=float)
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        rows = np.array(self.rows(data), dtype=float)
         for _ in range(sweeps if rows.shape[1] > 1 else 1):
             for site in range(rows.shape[1]):
                 _, first, context_of = np.unique(rest_of_row(rows)[:, site], True, True)

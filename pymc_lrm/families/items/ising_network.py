@@ -9,51 +9,55 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
+from pymc_lrm._linalg import normalised
 from pymc_lrm.data import inputs
 from pymc_lrm.data.layout import Layout, pair_labels, pair_matrix
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import spin_states
-from pymc_lrm.families.base import Data, Normaliser, shape_of
+from pymc_lrm.families.base import shape_of
+from pymc_lrm.families.capabilities import HasEdges
 from pymc_lrm.families.multivariate import (
     MultivariateFamily,
-    normalised,
+    Normaliser,
     pair_columns,
     pair_products,
     read_rows,
     require_room_for_pairs,
     rest_of_row,
 )
-from pymc_lrm.sites.kinds import Sites, spin_sites
+from pymc_lrm.sites.base import Sites, Table
+from pymc_lrm.sites.finite import spin_sites
 
 _MOST_ITEMS_SUMMED = 20
 _MOST_ITEMS_DRAWN_EXACTLY = 14
 
 
-class IsingNetwork(MultivariateFamily):
+class IsingNetwork(MultivariateFamily, HasEdges):
     """Rows of binary items, p(s) ∝ exp(Σ fieldᵢ·sᵢ + Σ couplingᵢⱼ·sᵢsⱼ), with s = ±1.
 
     0/1 and booleans are mapped to ±1, so a coupling is a quarter of the conditional log odds ratio. Pairs
     are in the order of ``numpy.triu_indices(d, 1)``.
     """
 
-    _sweeps = 200
+    sweeps = 200
 
-    def _read(self, observed: Any, frequencies: Any) -> Data:
+    def read(self, observed: Any, frequencies: Any) -> Data:
         data = read_rows(inputs.numbers(observed, "observed"), observed, frequencies)
         if len(data.columns) < 2:
             raise ValueError(f"observed needs at least 2 columns, but has shape {np.shape(observed)}.")
         require_room_for_pairs(data)
         return replace(data, states=spin_states(data.values))
 
-    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
-        return self._read(rng.choice([-1, 1], shape_of(size, (2,), "(rows, items)")), None)
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
+        return self.read(rng.choice([-1, 1], shape_of(size, (2,), "(rows, items)")), None)
 
-    def _layout(self, data: Data) -> Layout:
+    def layout(self, data: Data) -> Layout:
         return Layout({"field": data.columns, "coupling": pair_labels(data.columns)})
 
-    def _rows(self, data: Data) -> Any:
+    def rows(self, data: Data) -> Any:
         return 2 * (data.values > 0).astype(np.int8) - 1
 
-    def _blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array) -> list[Sites]:
         contexts, ones = rest_of_row(rows), np.ones((len(rows), 1))
         return [
             spin_sites(
@@ -62,26 +66,29 @@ class IsingNetwork(MultivariateFamily):
             for item, columns in enumerate(pair_columns(rows.shape[1]))
         ]
 
-    def _joint(self, rows: Array) -> tuple[Array, Array]:
-        return np.hstack([rows, pair_products(rows)]), np.zeros(len(rows))
+    def row_statistics(self, rows: Array) -> Table:
+        return Table(np.hstack([rows, pair_products(rows)]), np.zeros(len(rows)))
 
-    def _normaliser(self, data: Data) -> Normaliser | None:
+    def attractions(self, data: Data, etas: Array) -> Array:
+        return etas[..., self.layout(data).place("coupling")]
+
+    def normaliser(self, data: Data) -> Normaliser | None:
         items = len(data.columns)
         return partial(_normaliser, _subsets(items), items) if items <= _MOST_ITEMS_SUMMED else None
 
-    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
         items = len(data.columns)
         if items <= _MOST_ITEMS_DRAWN_EXACTLY:
             chosen = rng.choice(2**items, len(data.values), p=_enumerate(_subsets(items), items, eta)[1])
             return data.states[1 - (chosen[:, None] >> np.arange(items) & 1)]
-        spins = np.array(self._rows(data), dtype=float, order="C")
-        _sweep(rng, spins, eta[:items].copy(), pair_matrix(eta[items:], items), sweeps)
+        spins = np.array(self.rows(data), dtype=float, order="C")
+        _sweep(rng, spins, eta[:items].copy(), pair_matrix(eta[items:]), sweeps)
         return data.states[(spins > 0).astype(int)]
 
-    def _summaries(self, data: Data) -> dict[str, float]:
+    def summaries(self, data: Data) -> dict[str, float]:
         scores = np.sum(data.values > 0, axis=1)
         extremes = {"share with no item": scores == 0, "share with every item": scores == len(data.columns)}
-        return super()._summaries(data) | {name: rows.mean() for name, rows in extremes.items()}
+        return super().summaries(data) | {name: rows.mean() for name, rows in extremes.items()}
 
 
 def _subsets(items: int) -> Array:

@@ -1,8 +1,9 @@
 """The general log-ratio matching loss, for any PyTensor log-density."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
 
 import numpy as np
 import pytensor
@@ -11,26 +12,27 @@ import scipy
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 
-from pymc_lrm._common import Array, Seed
+from pymc_lrm._common import Array
+from pymc_lrm.data.alignment import numbered
 from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.rowwise import as_observations
-from pymc_lrm.families.base import Data
+from pymc_lrm.data.tables import distinct_rows
+from pymc_lrm.families.base import Family
 from pymc_lrm.families.items.custom import ExponentialFamily
-from pymc_lrm.loss.choice import choose
-from pymc_lrm.loss.counted.estimators import Laplace
-from pymc_lrm.loss.counted.loss import CountedLoss
-from pymc_lrm.loss.direct.loss import Direct
-from pymc_lrm.loss.options import Options
-from pymc_lrm.loss.pipeline import CalibratedLoss, calibrate_choice
+from pymc_lrm.loss.choice import choose, count_ratios
+from pymc_lrm.loss.counted.loss import Pairs
+from pymc_lrm.loss.pipeline import calibrate_choice
 from pymc_lrm.loss.quadratic import Prior
-from pymc_lrm.sites.kinds import FiniteSites
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.rewriter.terms import TermLoss
+from pymc_lrm.sites.support import all_rows, count_window
+from pymc_lrm.symbolic.reader import ModelReader
+from pymc_lrm.terms.drafts import Draft, DraftsTerm, Request, Stacked, as_tensor
 
-# From the stacked parameters and rows of observations, to each row's log-density.
-Energy = Callable[[Variable, Any], Variable]
+_MOST_STATES_SUMMED = 2**16
 
 
-class Unnormalized(ExponentialFamily):
+class Unnormalized(Family, DraftsTerm):
     """Independent observations with any log-density, known up to a constant.
 
     The loss is not quadratic, so its parameters go to gradient samplers, and the ratios must be counted.
@@ -48,96 +50,110 @@ class Unnormalized(ExponentialFamily):
     def __init__(self, logp: Callable[..., Any], support: Any) -> None:
         if not callable(logp):
             raise TypeError(f"logp must be a function of an observation and the parameters, not {logp!r}.")
-        super().__init__(logp, support)
         self.logp = logp
+        self._plain = ExponentialFamily(_itself, support)  # reads and compares observations
+        self.offsets = self._plain.offsets
 
-    def _joint(self, rows: Array) -> tuple[Array, Array]:
+    def read(self, observed: Any, frequencies: Any) -> Data:
+        return self._plain.read(observed, frequencies)
+
+    def layout(self, data: Data) -> NoReturn:
         raise TypeError("Unnormalized has no sufficient statistics, so it works only in pm.LRMPotential.")
 
-    def _like(self, statistic: Callable, log_base: Callable | None = None) -> ExponentialFamily:
-        return ExponentialFamily(statistic, "counts" if self._states is None else self._states, log_base)
+    def patterns(self, data: Data, pool: bool = True) -> NoReturn:
+        self.layout(data)
 
-    def _energy(self, shapes: Mapping[str, tuple[int, ...]]) -> Energy:
-        def energy(stacked: Variable, observations: Any) -> Variable:
-            sizes = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes.values())])
-            parts = {
-                name: stacked[sizes[k] : sizes[k + 1]].reshape(shape)
-                for k, (name, shape) in enumerate(shapes.items())
-            }
-            observations = pt.as_tensor(observations)
-            one = pt.tensor(dtype=observations.dtype, shape=observations.type.shape[1:])
-            value = self.logp(one, parts["eta"]) if list(parts) == ["eta"] else self.logp(one, **parts)
-            if pt.as_tensor(value).ndim:
-                raise ValueError("logp must return a scalar for one observation.")
-            return vectorize_graph(value, {one: observations})
+    def total_statistics(self, data: Data) -> NoReturn:
+        self.layout(data)
 
-        return energy
-
-    def _term(
-        self, data: Data, parameters: Mapping[str, Variable], graphs: Graphs, options: Options, seed: Seed
-    ) -> tuple[Variable, Layout, CalibratedLoss, Energy, Callable[[Variable], Variable]]:
-        """The stacked parameters, their layout, the calibration, the log-density of rows, and the term."""
-        if not parameters:
+    def draft(self, request: Request) -> Draft:
+        if not request.parameters:
             raise TypeError("Missing parameters: pass those of logp to LRMPotential by name.")
-        if isinstance(options.ratios, Direct):
+        if request.options.asks_for_direct:
             raise ValueError(
                 "Direct ratios need an exponential family. Use Laplace ratios with Unnormalized."
             )
-        options = replace(options, ratios=Laplace()) if options.ratios == "auto" else options
-        shapes = {name: graphs.shape(tensor) for name, tensor in parameters.items()}
+        data = request.data
+        options = request.options.with_counted_ratios()
+        tensors = {name: as_tensor(value, name) for name, value in request.parameters.items()}
+        shapes = {name: request.reader.shape(tensor) for name, tensor in tensors.items()}
+        theta = pt.concatenate([tensor.ravel() for tensor in tensors.values()])
+
+        pairs = count_ratios(self._plain, data, options, Prior()).pairs()
+        loss = _GeneralLoss(self.logp, shapes, pairs, self._plain, data, diagnostics={})
+        linear = loss.linearised(_initial_value(theta, request.reader))
+        calibrated = calibrate_choice(
+            choose(linear, data, options, Prior()), linear, data, options, request.seed
+        )
+        record = {"family": repr(self), "ratios_reason": "a general log-density needs counted ratios"}
+
         layout = Layout(
-            {
-                name: [str(k) for k in range(int(np.prod(shape)))] if shape else None
-                for name, shape in shapes.items()
-            }
+            {name: numbered(math.prod(shape)) if shape else None for name, shape in shapes.items()}
         )
-        stacked, energy = (
-            pt.concatenate([tensor.ravel() for tensor in parameters.values()]),
-            self._energy(shapes),
+        return Draft(Stacked(theta, layout, {}), replace(loss, diagnostics=calibrated.diagnostics | record))
+
+
+def _itself(observation: Array) -> Array:
+    return observation
+
+
+@dataclass(frozen=True)
+class _GeneralLoss(TermLoss):
+    """A function of all the parameters, flattened and stacked."""
+
+    logp: Callable[..., Any]
+    shapes: Mapping[str, tuple[int, ...]]
+    pairs: Pairs
+    plain: ExponentialFamily
+    data: Data
+    diagnostics: dict[str, Any]
+    is_quadratic = False
+
+    def _energy(self, theta: Variable, observations: Any) -> Variable:
+        """The log-density of each observation."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes.values())])
+        parts = {
+            name: theta[ends[k] : ends[k + 1]].reshape(shape)
+            for k, (name, shape) in enumerate(self.shapes.items())
+        }
+        observations = pt.as_tensor(observations)
+        one = pt.tensor(dtype=observations.dtype, shape=observations.type.shape[1:])
+        value = self.logp(one, parts["eta"]) if list(parts) == ["eta"] else self.logp(one, **parts)
+        if pt.as_tensor(value).ndim:
+            raise ValueError("logp must return a scalar for one observation.")
+        return vectorize_graph(value, {one: observations})
+
+    def _model_log_ratios(self, theta: Variable) -> Variable:
+        return self._energy(theta, self.pairs.there) - self._energy(theta, self.pairs.here)
+
+    def density(self, eta: Variable, *givens: Variable) -> Variable:
+        fitted = self._model_log_ratios(eta)
+        return -self.diagnostics["beta"] * pt.sum(
+            self.pairs.weights * fitted * (fitted - 2 * self.pairs.log_ratios)
         )
-        here, there, weights, log_ratios = self._comparisons(data, options)
 
-        def gaps(theta: Variable) -> Variable:
-            return energy(theta, there) - energy(theta, here)
+    def log_likelihood(self, eta: Variable, *givens: Variable) -> Variable:
+        """Normalised over the support, or over a long window of the counts."""
+        rows, counts = distinct_rows(
+            np.asarray(self.plain.rows(self.data), dtype=float), self.data.frequencies
+        )
+        states = self.plain.site_states()
+        states = np.arange(4 * count_window(rows.max())) if states is None else states
+        if float(len(states)) ** rows.shape[1] > _MOST_STATES_SUMMED:
+            raise ValueError(
+                "The exact likelihood of Unnormalized sums over its states, and there are over "
+                f"{_MOST_STATES_SUMMED:,}."
+            )
+        energies = self._energy(eta, as_observations(np.concatenate([rows, all_rows(states, rows.shape[1])])))
+        return pt.sum(counts * energies[: len(rows)]) - counts.sum() * pt.logsumexp(energies[len(rows) :])
 
-        linear = self._linearised(energy, gaps, np.sqrt(weights), log_ratios, _start(stacked, graphs), here)
-        loss = calibrate_choice(choose(linear, data, options, Prior()), linear, data, options, seed)
-        loss.diagnostics.update(family=repr(self), ratios_reason="a general log-density needs counted ratios")
-
-        def density(theta: Variable) -> Variable:
-            gap = gaps(theta)
-            return -loss.beta * pt.sum(weights * gap * (gap - 2 * log_ratios))
-
-        return stacked, layout, loss, energy, density
-
-    def _comparisons(self, data: Data, options: Options) -> tuple[Array, Array, Array, Array]:
-        """Each compared pair of observations, its weight in n times the loss, and the data's log-ratio."""
-        counted = choose(self._like(lambda x: x), data, options, Prior()).estimate
-        assert isinstance(counted, CountedLoss)
-        rows, parts = counted.patterns.observations(), []
-        for site, block in enumerate(counted.comparisons):
-            moved, sites = rows[block.patterns], counted.patterns.blocks[site]
-            assert isinstance(sites, FiniteSites)
-            if block.alternatives.ndim == 2:
-                moved = block.alternatives
-            else:
-                moved[:, site] = sites.states[block.alternatives.astype(int)]
-            weights, log_ratios = counted.log_ratios(block)
-            parts.append((rows[block.patterns], moved, weights, log_ratios))
-        here, there, weights, log_ratios = map(np.concatenate, zip(*parts, strict=True))
-        pairs = as_observations(np.concatenate([here, there]))
-        return pairs[: len(here)], pairs[len(here) :], weights, log_ratios
-
-    def _linearised(
-        self, energy: Energy, gaps: Callable, roots: Array, log_ratios: Array, start: Array, like: Array
-    ) -> ExponentialFamily:
+    def linearised(self, start: Array) -> ExponentialFamily:
         """The exponential family that agrees with the model to first order at the loss's minimiser."""
-        theta, rows = (
-            pt.dvector(shape=start.shape),
-            pt.tensor(dtype=like.dtype, shape=(None, *like.shape[1:])),
-        )
-        residuals = pytensor.function([theta], roots * (gaps(theta) - log_ratios), mode="FAST_COMPILE")
-        values = pytensor.function([theta, rows], energy(theta, rows), mode="FAST_COMPILE")
+        theta = pt.dvector(shape=start.shape)
+        rows = pt.tensor(dtype=self.pairs.here.dtype, shape=(None, *self.pairs.here.shape[1:]))
+        misses = np.sqrt(self.pairs.weights) * (self._model_log_ratios(theta) - self.pairs.log_ratios)
+        residuals = pytensor.function([theta], misses, mode="FAST_COMPILE")
+        energy = pytensor.function([theta, rows], self._energy(theta, rows), mode="FAST_COMPILE")
         with np.errstate(all="ignore"):
             if not np.isfinite(residuals(start)).all():
                 raise ValueError("logp is not finite on the compared states at the model's initial point.")
@@ -145,17 +161,17 @@ class Unnormalized(ExponentialFamily):
         steps = 1e-5 * np.diag(np.abs(best) + 1e-2)
 
         def statistic(x: Array) -> Array:
-            return np.stack(
-                [(values(best + step, x) - values(best - step, x)) / (2 * step.sum()) for step in steps], 1
-            )
+            slopes = [(energy(best + step, x) - energy(best - step, x)) / (2 * step.sum()) for step in steps]
+            return np.stack(slopes, axis=1)
 
-        return self._like(statistic, lambda x: values(best, x) - statistic(x) @ best)
+        states = self.plain.site_states()
+        support = "counts" if states is None else states
+        return ExponentialFamily(statistic, support, lambda x: energy(best, x) - statistic(x) @ best)
 
 
-def _start(stacked: Variable, graphs: Graphs) -> Array:
-    """The parameters at the model's initial point."""
-    model = graphs.model
-    (of_values,) = model.replace_rvs_by_values([stacked])
+def _initial_value(tensor: Variable, reader: ModelReader) -> Array:
+    model = reader.model
+    (of_values,) = model.replace_rvs_by_values([tensor])
     function = model.compile_fn(
         of_values, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
     )

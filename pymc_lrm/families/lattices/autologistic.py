@@ -1,6 +1,5 @@
 """Binary sites on any graph, with covariates."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,15 +9,18 @@ import scipy
 from pymc_lrm._common import Array
 from pymc_lrm.data import inputs
 from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import spin_states
 from pymc_lrm.data.tables import row_keys
-from pymc_lrm.families.base import Data, Family, shape_of
+from pymc_lrm.families.base import Family, shape_of
+from pymc_lrm.families.capabilities import Simulable
 from pymc_lrm.families.lattices.site_graph import SiteGraph
-from pymc_lrm.sites.kinds import spin_sites
+from pymc_lrm.sites.dependence import MarkovField
+from pymc_lrm.sites.finite import spin_sites
 from pymc_lrm.sites.patterns import Patterns
 
 
-class Autologistic(Family):
+class Autologistic(Family, Simulable):
     """Spins s = ±1 on a graph, p(s) ∝ exp(Σ sᵢ·Xᵢ·coef + coupling·Σ sᵢsⱼ), with each edge counted once.
 
     ``observed`` is one value for each site, or a stack of such rows; 0/1 and booleans are mapped to ±1. A
@@ -32,7 +34,7 @@ class Autologistic(Family):
         Covariates. Include a column of ones for an intercept. The default is that column alone.
     """
 
-    _sweeps = 100
+    sweeps = 100
 
     def __init__(self, adjacency: Any, X: Any = None) -> None:
         self._graph = SiteGraph(_read_adjacency(adjacency))
@@ -46,7 +48,7 @@ class Autologistic(Family):
     def __repr__(self) -> str:
         return f"Autologistic({self._sites} sites, {len(self._graph.edges[0])} edges)"
 
-    def _read(self, observed: Any, frequencies: Any) -> Data:
+    def read(self, observed: Any, frequencies: Any) -> Data:
         if frequencies is not None:
             raise ValueError("frequencies do not apply to the sites of a graph.")
         values = np.asarray(inputs.numbers(observed, "observed"))
@@ -55,17 +57,17 @@ class Autologistic(Family):
             raise ValueError(f"observed has shape {values.shape}, but adjacency has {self._sites} sites.")
         return Data(values, states=spin_states(values))
 
-    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
         shape = shape_of(self._sites if size is None else size, (1, 2), "(sites,) or (copies, sites)")
-        return self._read(rng.choice([-1, 1], shape), None)
+        return self.read(rng.choice([-1, 1], shape), None)
 
-    def _layout(self, data: Data) -> Layout:
+    def layout(self, data: Data) -> Layout:
         return Layout({"coef": self._covariates, "coupling": None})
 
     def _spins(self, data: Data) -> Array:
         return np.where(data.values > 0, 1.0, -1.0).reshape(-1, self._sites)
 
-    def _patterns(self, data: Data, pool: bool = True) -> Patterns:
+    def patterns(self, data: Data, pool: bool = True) -> Patterns:
         spins = self._spins(data)
         design = np.column_stack([np.tile(self._X, (len(spins), 1)), (spins @ self._graph.adjacency).ravel()])
         keys = row_keys(np.column_stack([design, spins.ravel()]))
@@ -73,22 +75,22 @@ class Autologistic(Family):
         size, design = design.shape[1], design[first]
         sites = spin_sites(np.arange(size), spins.ravel()[first] > 0, row_keys(design), design)
         products = partial(_neighbour_products, self._graph.adjacency, pattern_of.reshape(spins.shape))
-        patterns = Patterns([sites], counts.astype(float), size, products)
-        return patterns if np.ptp(spins) else replace(patterns, notes=("Every site has the same value.",))
+        notes = () if np.ptp(spins) else ("Every site has the same value.",)
+        return Patterns([sites], counts.astype(float), size, MarkovField(products), notes)
 
-    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
         states, pull = np.array(self._spins(data) > 0, np.int32, order="C"), 2 * (self._X @ eta[:-1])
         for row in states:
             self._graph.advance(rng, row, 2, 2 * eta[-1], pull, sweeps)
         return data.states[states].reshape(data.values.shape)
 
-    def _statistics(self, data: Data) -> Array:
+    def total_statistics(self, data: Data) -> Array:
         spins = self._spins(data)
         return np.append(spins.sum(axis=0) @ self._X, np.sum((spins @ self._graph.adjacency) * spins) / 2)
 
-    def _summaries(self, data: Data) -> dict[str, float]:
+    def summaries(self, data: Data) -> dict[str, float]:
         spins, adjacency = self._spins(data), self._graph.adjacency
-        named = zip(self._layout(data).names, self._statistics(data) / spins.size, strict=True)
+        named = zip(self.layout(data).names, self.total_statistics(data) / spins.size, strict=True)
         alone = np.isclose(spins * (spins @ adjacency), -adjacency.sum(axis=0)).mean()
         return {f"statistic of {name}": x for name, x in named} | {
             "share of sites unlike every neighbour": alone

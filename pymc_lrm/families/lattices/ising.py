@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import spin_states
-from pymc_lrm.families.base import Data
 from pymc_lrm.families.lattices.lattice import Lattice
 
 _SPINS = np.array([-1, 1])
@@ -35,23 +35,21 @@ class Ising(Lattice):
     ) -> None:
         super().__init__(boundary, neighbours, ndim, mask)
 
-    def _find_states(self, values: Any) -> Array:
+    def find_states(self, values: Any) -> Array:
         return spin_states(values)
 
-    def _simulated_states(self) -> Array:
+    def simulated_states(self) -> Array:
         return _SPINS
 
-    def _layout(self, data: Data) -> Layout:
+    def layout(self, data: Data) -> Layout:
         return Layout({"field": None, "coupling": None})
 
-    def _site_statistics(self, tallies: Array) -> Array:
+    def site_statistics(self, tallies: Array) -> Array:
         design = np.column_stack([np.ones(len(tallies)), tallies @ _SPINS])
         return design[:, None, :] * _SPINS[:, None]
 
-    def _potts_form(self, eta: Array) -> tuple[float, float]:
+    def potts_form(self, eta: Array) -> tuple[float, float]:
         return 2 * eta[1], 2 * eta[0]
 
-    def _statistics(self, data: Data) -> Array:
-        states, graph = self._numbered(data), self._graph(data)
-        total = _SPINS[states[self._present(data)]].sum()
-        return np.array([total, 2 * graph.agreement(states) - len(graph.edges[0])])
+    def field_statistics(self, states: Array, agreement: float, edges: int) -> Array:
+        return np.array([_SPINS[states].sum(), 2 * agreement - edges])

@@ -11,19 +11,22 @@ import scipy
 from pymc_lrm._common import Array, require_memory, whole_number
 from pymc_lrm.data import inputs
 from pymc_lrm.data.chunks import is_lazy
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import encode
 from pymc_lrm.data.tables import row_keys
-from pymc_lrm.families.base import Data, Family, shape_of
+from pymc_lrm.families.base import Family, shape_of
+from pymc_lrm.families.capabilities import HasImage
 from pymc_lrm.families.lattices.site_graph import SiteGraph
 from pymc_lrm.families.lattices.tiles import Coding, Tiling
-from pymc_lrm.sites.kinds import FiniteSites
+from pymc_lrm.sites.dependence import MarkovField
+from pymc_lrm.sites.finite import FiniteSites
 from pymc_lrm.sites.patterns import Patterns
 
 
-class Lattice(Family):
+class Lattice(Family, HasImage):
     """A Markov random field on a rectangular grid, or on a stack of independent grids."""
 
-    _sweeps = 100
+    sweeps = 100
 
     def __init__(self, boundary: str, neighbours: int | None, ndim: int, mask: Any) -> None:
         if boundary not in ("free", "periodic"):
@@ -43,21 +46,25 @@ class Lattice(Family):
         return f"{type(self).__name__}(boundary={self.boundary!r}, neighbours={self.neighbours})"
 
     @abstractmethod
-    def _find_states(self, values: Any) -> Array:
+    def find_states(self, values: Any) -> Array:
         """The sorted labels of the states."""
 
     @abstractmethod
-    def _simulated_states(self) -> Array: ...
+    def simulated_states(self) -> Array: ...
 
     @abstractmethod
-    def _site_statistics(self, tallies: Array) -> Array:
+    def site_statistics(self, tallies: Array) -> Array:
         """Each state's statistics, from how many neighbours are in each state."""
 
     @abstractmethod
-    def _potts_form(self, eta: Array) -> tuple[float, float]:
+    def potts_form(self, eta: Array) -> tuple[float, float]:
         """The gain for an agreeing edge, and for a site in the second state."""
 
-    def _read(self, observed: Any, frequencies: Any) -> Data:
+    @abstractmethod
+    def field_statistics(self, states: Array, agreement: float, edges: int) -> Array:
+        """T, from the positions of the states at all sites, and how many of the edges agree."""
+
+    def read(self, observed: Any, frequencies: Any) -> Data:
         if frequencies is not None:
             raise ValueError("frequencies do not apply to a lattice. Pass repeated grids as a stack.")
         missing = np.ma.getmaskarray(observed) if np.ma.is_masked(observed) else None
@@ -68,7 +75,7 @@ class Lattice(Family):
         if self._mask is not None:
             values = _filled(values, np.broadcast_to(self._mask, values.shape))
         values = inputs.finite(values, "observed")
-        return Data(values, states=self._find_states(values), missing=missing)
+        return Data(values, states=self.find_states(values), missing=missing)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) not in (self.ndim, self.ndim + 1):
@@ -81,10 +88,10 @@ class Lattice(Family):
         if self._mask is not None and self._mask.shape != grid:
             raise ValueError(f"mask has shape {self._mask.shape}, but the grid has shape {grid}.")
 
-    def _blank(self, size: Any, rng: np.random.Generator, parameters: dict[str, Any]) -> Data:
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
         shape = shape_of(size, (self.ndim, self.ndim + 1), "the shape of a grid or of a stack of grids")
         self._check_shape(shape)
-        states = self._simulated_states()
+        states = self.simulated_states()
         # Cluster moves melt an ordered start quickly, whereas order grows slowly out of a random one.
         return Data(np.full(shape, rng.choice(states), dtype=states.dtype), states=states)
 
@@ -101,18 +108,34 @@ class Lattice(Family):
         periodic = self.boundary == "periodic"
         return Tiling(self._stacked(data.values), self._mask, self._stacked(data.missing), coding, periodic)
 
-    def _patterns(self, data: Data, pool: bool = True) -> Patterns:
+    def patterns(self, data: Data, pool: bool = True) -> Patterns:
         tiling, size = self._tiling(data), len(data.states)
         codes, digits, counts = tiling.table()
         require_memory(float(len(codes)) * size * (8 + self.neighbours / 8), f"A lattice with {size} states")
         tallies = (digits[:, 1:, None] == np.arange(size)).sum(axis=1)
         # A conditional depends on the neighbours only through the differences between the tallies.
         contexts = row_keys(tallies - tallies.min(axis=1, keepdims=True) if pool else digits[:, 1:])
-        statistics = self._site_statistics(tallies.astype(float))
+        statistics = self.site_statistics(tallies.astype(float))
         columns = np.arange(statistics.shape[-1])
         sites = FiniteSites(columns, digits[:, 0], contexts, np.arange(float(size)), statistics)
         notes = () if np.ptp(digits[:, 0]) else ("The grid has one colour: every site is in the same state.",)
-        return Patterns([sites], counts, len(columns), partial(tiling.neighbour_products, codes), notes=notes)
+        dependence = MarkovField(partial(tiling.neighbour_products, codes))
+        return Patterns([sites], counts, len(columns), dependence, notes)
+
+    def total_statistics(self, data: Data) -> Array:
+        if data.missing is not None:
+            raise ValueError("The statistics of a lattice need every site observed.")
+        states = self._numbered(data.expanded())
+        graph = self._graph(data)
+        return self.field_statistics(
+            states[self._present(data)], graph.agreement(states), len(graph.edges[0])
+        )
+
+    def image(self, data: Data) -> "np.ma.MaskedArray":
+        hidden = np.broadcast_to(False if self._mask is None else self._mask, data.values.shape)
+        hidden = hidden if data.missing is None else hidden | data.missing
+        grids = np.ma.array(encode(data.values, data.states), mask=hidden)
+        return grids.reshape(-1, *data.values.shape[-2:])[0]
 
     def _graph(self, data: Data) -> SiteGraph:
         """The lattice's edges, with none at a masked site."""
@@ -139,12 +162,12 @@ class Lattice(Family):
         """The sites that exist, in the flattened stack."""
         return slice(None) if self._mask is None else ~np.broadcast_to(self._mask, data.values.shape).ravel()
 
-    def _replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        states, (coupling, pull) = self._numbered(data), self._potts_form(eta)
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        states, (coupling, pull) = self._numbered(data), self.potts_form(eta)
         self._graph(data).advance(rng, states, len(data.states), coupling, np.full(states.size, pull), sweeps)
         return data.states[states].reshape(data.values.shape)
 
-    def _summaries(self, data: Data) -> dict[str, float]:
+    def summaries(self, data: Data) -> dict[str, float]:
         _, digits, counts = self._tiling(data).table()
         own, around, shares = digits[:, :1], digits[:, 1:], counts / counts.sum()
         alike, present = (around == own).sum(axis=1), (around < len(data.states)).sum(axis=1)

@@ -7,8 +7,8 @@ import numpy as np
 from pymc_lrm._common import Array, listing, whole_number
 from pymc_lrm.data import inputs
 from pymc_lrm.data.layout import Layout
+from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import distinct_labels, require_states
-from pymc_lrm.families.base import Data
 from pymc_lrm.families.lattices.lattice import Lattice
 
 
@@ -45,7 +45,7 @@ class Potts(Lattice):
         elif states is not None:
             self._size = whole_number(states, "states", 2)
 
-    def _find_states(self, values: Any) -> Array:
+    def find_states(self, values: Any) -> Array:
         present = distinct_labels(values)
         if self._labels is not None:
             require_states(
@@ -66,22 +66,22 @@ class Potts(Lattice):
             )
         return present if self._size is None else _completed(present, self._size)
 
-    def _simulated_states(self) -> Array:
+    def simulated_states(self) -> Array:
         if self._labels is None and self._size is None:
             raise ValueError("Simulating needs the number of classes. Give Potts(states=...).")
         return np.arange(self._size or 0) if self._labels is None else self._labels
 
-    def _layout(self, data: Data) -> Layout:
+    def layout(self, data: Data) -> Layout:
         return Layout({"coupling": None})
 
-    def _site_statistics(self, tallies: Array) -> Array:
+    def site_statistics(self, tallies: Array) -> Array:
         return tallies[..., None]
 
-    def _potts_form(self, eta: Array) -> tuple[float, float]:
+    def potts_form(self, eta: Array) -> tuple[float, float]:
         return eta[0], 0.0
 
-    def _statistics(self, data: Data) -> Array:
-        return np.array([self._graph(data).agreement(self._numbered(data))])
+    def field_statistics(self, states: Array, agreement: float, edges: int) -> Array:
+        return np.array([agreement])
 
 
 def _completed(present: Array, size: int) -> Array:

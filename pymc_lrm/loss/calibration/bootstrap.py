@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from pymc_lrm._common import Array, real_number, require_memory, whole_number
+from pymc_lrm._common import Array, probability, require_memory, whole_number
+from pymc_lrm._jit import kernel
 from pymc_lrm._linalg import lenient_cholesky
-from pymc_lrm.loss.calibration.pencil import distances, tridiagonalise
-from pymc_lrm.loss.quadratic import Prior, QuadraticLoss
+from pymc_lrm.loss.estimate import Estimate
+from pymc_lrm.sites.patterns import require_in_memory
 
-_RARE = 16  # observations
+_FLAT_PRIOR = 1e-9  # the share of the loss itself that stands in for the prior wherever that is flat
 _COARSE = np.geomspace(1e-4, 1e2, 49)
 _FINE = np.geomspace(1, _COARSE[1] / _COARSE[0], 16, endpoint=False)
 
@@ -35,8 +37,7 @@ class Bootstrap:
 
     def __post_init__(self) -> None:
         whole_number(self.replicates, "replicates", 2)
-        if not 0 < real_number(self.level, "level") < 1:
-            raise ValueError(f"level must lie between 0 and 1, but is {self.level}.")
+        probability(self.level, "level")
 
 
 @dataclass(frozen=True)
@@ -50,50 +51,59 @@ class Coverage:
     fault: str | None
 
 
-def resample(counts: Array, size: int, settings: Bootstrap, rng: np.random.Generator) -> Array:
-    """Pattern counts of resampled data sets."""
-    floats = settings.replicates * (4.0 * size**2 + 24.0 * len(counts))
-    require_memory(floats, f"A bootstrap of {settings.replicates} replicates with {size:,} parameters")
-    n, rare = round(counts.sum()), counts <= _RARE
-    if np.count_nonzero(rare) < _RARE:
-        return rng.multinomial(n, counts / n, settings.replicates).astype(float)
-    # The same draw, but quicker: the rare patterns share one category, and are then picked one by one.
-    pool = np.repeat(np.flatnonzero(rare), counts[rare].astype(int))
-    drawn = rng.multinomial(n, np.append(counts[~rare], len(pool)) / n, settings.replicates)
-    rows = np.repeat(len(counts) * np.arange(settings.replicates), drawn[:, -1])
-    picked = rows + pool[rng.integers(len(pool), size=len(rows), dtype=np.uint32)]
-    resampled = np.bincount(picked, minlength=settings.replicates * len(counts)).reshape(-1, len(counts))
-    resampled[:, ~rare] = drawn[:, :-1]
-    return resampled.astype(float)
+class _Spectra(NamedTuple):
+    """Each replicate in the basis in which the prior is standard and its own curvature is diagonal."""
+
+    curvatures: Array
+    prior_pulls: Array  # at the full loss's minimiser
+    data_pulls: Array
 
 
-def _pencils(loss: QuadraticLoss, theta: Array, matrices: Array, vectors: Array, prior: Prior) -> Array:
-    """Each replicate's curvature, with its pull and the prior's at the minimiser, whitened by the prior."""
-    # A trace of the loss itself stands in for the prior wherever that is flat.
-    precision, offcentre = 2e-9 * loss.n * prior.restrict(loss.matrix), np.zeros(len(theta))
+def _spectra(estimate: Estimate, counts: Array) -> _Spectra:
+    loss = estimate.loss
+    prior = estimate.prior
+    theta = estimate.theta
+    precision = 2 * _FLAT_PRIOR * loss.n * prior.restrict(loss.matrix)
+    offcentre = np.zeros(len(theta))
     if prior.precision is not None and prior.shift is not None:
-        precision, offcentre = precision + prior.precision, prior.shift - prior.precision @ theta
+        precision = precision + prior.precision
+        offcentre = prior.shift - prior.precision @ theta
     whiten = scipy.linalg.lapack.dtrtri(lenient_cholesky(precision), lower=True)[0]
     scaled = 2 * loss.n * whiten.T
+    matrices, vectors = estimate.replicates(counts)
     pulls = prior.pull(vectors - matrices @ prior.point(theta)) @ scaled
-    from_prior = np.repeat((whiten @ offcentre)[None], len(pulls), axis=0)
-    return tridiagonalise(whiten @ prior.restrict(matrices) @ scaled, from_prior, pulls)
+    curvatures, axes = np.linalg.eigh(whiten @ prior.restrict(matrices) @ scaled)
+    return _Spectra(np.maximum(curvatures, 0.0), (whiten @ offcentre) @ axes, (pulls[:, None] @ axes)[:, 0])
 
 
-def coverage(
-    loss: QuadraticLoss, theta: Array, matrices: Array, vectors: Array, prior: Prior, level: float
-) -> Coverage:
-    """``theta`` minimises the loss; ``matrices`` and ``vectors`` are the replicates' Λ and ν."""
-    pencils, radius = (
-        _pencils(loss, theta, matrices, vectors, prior),
-        scipy.special.chdtri(len(theta), 1 - level),
+@kernel
+def _distances(curvatures: Array, prior_pulls: Array, data_pulls: Array, betas: Array) -> Array:
+    """From each replicate's posterior to the minimiser, squared, with a column for each β."""
+    out = np.zeros((len(curvatures), betas.size))
+    for replicate in range(len(curvatures)):
+        for axis in range(curvatures.shape[1]):
+            for k in range(betas.size):
+                pull = prior_pulls[replicate, axis] + betas[k] * data_pulls[replicate, axis]
+                out[replicate, k] += pull**2 / (1 + betas[k] * curvatures[replicate, axis])
+    return out
+
+
+def coverage(estimate: Estimate, settings: Bootstrap, rng: np.random.Generator) -> Coverage:
+    patterns = require_in_memory(estimate.patterns, "the bootstrap")
+    floats = settings.replicates * (5.0 * patterns.size**2 + 24.0 * len(patterns.counts))
+    require_memory(
+        floats, f"A bootstrap of {settings.replicates} replicates with {patterns.size:,} parameters"
     )
+    spectra = _spectra(estimate, patterns.dependence.resample(patterns.counts, settings.replicates, rng))
+    level = settings.level
+    radius = scipy.special.chdtri(len(estimate.theta), 1 - level)
 
     def covered(betas: Array) -> Array:
-        return (distances(pencils, betas, 1.0, 1.0) <= radius).sum(axis=0) / len(pencils)
+        return (_distances(*spectra, betas) <= radius).sum(axis=0) / settings.replicates
 
     # Without a prior the distances are proportional to β, which says where to look.
-    unit = distances(pencils, np.ones(1), 1e-14 * pencils[:, 0].max() + 1e-300, 0.0)[:, 0]
+    floor = 1e-14 * spectra.curvatures.max() + 1e-300
+    unit = (spectra.data_pulls**2 / (spectra.curvatures + floor)).sum(axis=1)
     typical = np.sort(unit)[math.ceil(level * len(unit)) - 1]
     if not typical > 1e-12:
         fault = "Resampling does not move the loss, so the bootstrap cannot calibrate β. It is left at 1."

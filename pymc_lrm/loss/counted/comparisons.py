@@ -8,7 +8,7 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm.data.tables import row_keys
 from pymc_lrm.loss.counted.matching import Matching, call_matching, require_spanning, site_alternatives
-from pymc_lrm.sites.kinds import CountSites, Sites
+from pymc_lrm.sites.base import Differences, Sites
 from pymc_lrm.sites.patterns import Patterns
 
 
@@ -35,7 +35,7 @@ class Comparisons:
     shares: Array  # 1/|matching set|
     cells: Cells
     there: Array  # the alternative's cell
-    differences: Callable[[], tuple[Array, Array]]  # of the statistics and the log base; large, so not kept
+    differences: Callable[[], Differences]  # large, so not kept
 
     @property
     def here(self) -> Array:
@@ -70,32 +70,21 @@ def _compare_site(sites: Sites, matching: Matching, sites_per_pattern: int) -> C
 
 def _compare_rows(patterns: Patterns, matching: Callable) -> Comparisons:
     """A user's matching set on rows, whose moves may change several sites at once."""
-    observed, joint = patterns.observations(), patterns.joint
-    assert joint is not None
+    observed = patterns.observations()
+    supports = [sites.support for sites in patterns.blocks]
     sets = [call_matching(matching, row) for row in observed]
     sizes = np.array([len(alternatives) for alternatives in sets])
     rows, moved = np.repeat(np.arange(len(sets)), sizes), np.concatenate(sets)
-    inside = np.all([_in_support(sites, moved[:, j]) for j, sites in enumerate(patterns.blocks)], axis=0)
+    inside = np.all([support.contains(moved[:, j]) for j, support in enumerate(supports)], axis=0)
     rows, moved = rows[inside], moved[inside]
-    steps = [_steps(sites, observed[rows, j], moved[:, j]) for j, sites in enumerate(patterns.blocks)]
+    steps = [s.positions_of(moved[:, j]) - s.positions_of(observed[rows, j]) for j, s in enumerate(supports)]
     require_spanning(np.stack(steps, axis=1).astype(np.int64))
     states = np.concatenate([observed, moved])
     cells, there = _cells(row_keys(states), states, np.zeros(len(states)), len(observed))
 
-    def differences() -> tuple[Array, Array]:
-        before, after = joint(observed), joint(moved)
-        return after[0] - before[0][rows], after[1] - before[1][rows]
+    def differences() -> Differences:
+        before = patterns.dependence.row_statistics(observed)
+        after = patterns.dependence.row_statistics(moved)
+        return Differences(after.statistics - before.statistics[rows], after.log_base - before.log_base[rows])
 
     return Comparisons(np.arange(patterns.size), rows, moved, 1 / sizes[rows], cells, there, differences)
-
-
-def _in_support(sites: Sites, values: Array) -> Array:
-    if isinstance(sites, CountSites):
-        return (values >= 0) & (values <= sites.limit) & (values == np.floor(values))
-    return np.isin(values, sites.states)
-
-
-def _steps(sites: Sites, start: Array, end: Array) -> Array:
-    if isinstance(sites, CountSites):
-        return end - start
-    return np.searchsorted(sites.states, end) - np.searchsorted(sites.states, start)

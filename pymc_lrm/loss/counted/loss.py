@@ -1,29 +1,72 @@
 """The paper's loss, with the data's log-ratios read from a table of counts."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_lrm._common import Array
-from pymc_lrm.loss.calibration.sandwich import Curvature, with_neighbours
+from pymc_lrm._common import Array, describe
+from pymc_lrm.data.rowwise import as_observations
 from pymc_lrm.loss.counted.comparisons import Comparisons, compare
 from pymc_lrm.loss.counted.estimators import CountEstimator, Laplace
 from pymc_lrm.loss.counted.matching import Matching
 from pymc_lrm.loss.counted.replicates import accumulate, tally_cells
-from pymc_lrm.loss.quadratic import Prior, QuadraticLoss, minimise
+from pymc_lrm.loss.estimate import Curvature, Namer
+from pymc_lrm.loss.quadratic import Minimum, Prior, QuadraticLoss, minimise
 from pymc_lrm.sites.patterns import Patterns
 
 SPARSE = 0.01  # the share of comparisons with an unseen state at which smoothing starts to bias the fit
+_LEAST_FOR_SANDWICH = 10  # observations for each parameter; with fewer, the scores' variance is too noisy
+
+
+class Pairs(NamedTuple):
+    """Every comparison, between whole observations."""
+
+    here: Array
+    there: Array
+    weights: Array  # in n times the loss
+    log_ratios: Array  # the data's
 
 
 class CountedLoss:
     """Λ and ν as functions of the pattern counts, so that a bootstrap replicate is just other counts."""
 
+    can_move = False
+
     def __init__(
         self, patterns: Patterns, estimator: CountEstimator, matching: Matching, prior: Prior
     ) -> None:
         self.patterns, self.estimator, self.prior = patterns, estimator, prior
+        self.matching = matching
         self.comparisons, self.n = compare(patterns, matching), patterns.n
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "ratios": describe(self.estimator),
+            "unseen_share": float(self.unseen_share),
+            "matching": "every other state" if self.matching is None else describe(self.matching),
+        }
+
+    def findings(self, named: Namer) -> Iterator[str]:
+        if self.unseen_share > SPARSE:
+            yield (
+                f"The counts are sparse: {self.unseen_share:.1%} of the compared states are never seen, "
+                "so the estimate is biased and its intervals may miss the truth. Use ratios=lrm.Direct()."
+            )
+
+    def against_sandwich(self) -> str | None:
+        if not isinstance(self.estimator, Laplace):
+            return "the sandwich needs the estimator's derivative"
+        if self.unseen_share > SPARSE or self.n < _LEAST_FOR_SANDWICH * self.patterns.size:
+            return "the sandwich is not valid on sparse counts"
+        return None
+
+    def about(self, draws: Array) -> "CountedLoss":
+        return self
+
+    def stray_test(self) -> None:
+        """The counted loss is quadratic everywhere."""
 
     @cached_property
     def unseen_share(self) -> float:
@@ -47,12 +90,12 @@ class CountedLoss:
         return QuadraticLoss(matrix, vector, round(n))
 
     @cached_property
-    def _minimum(self) -> tuple[Array, Array, Array]:
+    def _minimum(self) -> Minimum:
         return minimise(self.loss.matrix, self.loss.vector, self.prior)
 
     @property
     def unidentified(self) -> Array:
-        return self.prior.involved(self._minimum[2])
+        return self.prior.involved(self._minimum.unidentified)
 
     @property
     def centre(self) -> Array:
@@ -60,8 +103,7 @@ class CountedLoss:
 
     @property
     def theta(self) -> Array:
-        """A minimiser, in the prior's coordinates."""
-        return self._minimum[0]
+        return self._minimum.theta
 
     def log_ratios(self, block: Comparisons) -> tuple[Array, Array]:
         """Each comparison's weight in n times the loss, and the data's log-ratio."""
@@ -71,8 +113,32 @@ class CountedLoss:
         kept = np.isfinite(log_ratios)
         return kept * block.shares * self.patterns.mass[block.patterns], np.where(kept, log_ratios, 0.0)
 
+    def pairs(self) -> Pairs:
+        rows = self.patterns.observations()
+        parts = []
+        for site, block in enumerate(self.comparisons):
+            moved = block.alternatives
+            if moved.ndim == 1:
+                moved = rows[block.patterns]
+                moved[:, site] = self.patterns.blocks[site].support.values_at(block.alternatives)
+            parts.append((rows[block.patterns], moved, *self.log_ratios(block)))
+        here, there, weights, log_ratios = map(np.concatenate, zip(*parts, strict=True))
+        both = as_observations(np.concatenate([here, there]))
+        return Pairs(both[: len(here)], both[len(here) :], weights, log_ratios)
+
+    def pattern_forms(self, patterns: Patterns, eta: Array) -> tuple[Array, Array]:
+        other = CountedLoss(patterns, self.estimator, self.matching, Prior())
+        (block,) = other.comparisons
+        differences, base = block.differences()
+        weights, log_ratios = other.log_ratios(block)
+        pulls = 2 * weights[:, None] * differences
+        shifts = np.zeros((len(patterns.counts), patterns.size))
+        precisions = np.zeros((*shifts.shape, patterns.size))
+        np.add.at(precisions, block.patterns, pulls[:, :, None] * differences[:, None, :])
+        np.add.at(shifts, block.patterns, pulls * (log_ratios - base)[:, None])
+        return precisions, shifts
+
     def replicates(self, counts: Array) -> tuple[Array, Array]:
-        """Λ and ν for each row of pattern counts."""
         size, weights, counts = self.patterns.size, self.patterns.weights, counts.T.copy()
         matrices, vectors = np.zeros((counts.shape[1], size, size)), np.zeros((counts.shape[1], size))
         mass = (counts if weights is None else counts * weights[:, None]) / self.patterns.n
@@ -110,17 +176,17 @@ class CountedLoss:
             raise ValueError(
                 f"Sandwich() needs Laplace or Direct ratios, not {self.estimator!r}. Use Bootstrap()."
             )
-        counts, n, kept = self.patterns.counts, self.patterns.n, self._minimum[1]
+        counts, n, kept = self.patterns.counts, self.patterns.n, self._minimum.independent
         if n <= len(kept):
             raise ValueError(f"Sandwich() on counted ratios needs n > p, but n={n:g} and p={len(kept)}.")
         scores = np.zeros((len(counts), self.patterns.size))
         for block in self.comparisons:
             scores[:, block.columns] += self._influence(block, self.estimator.alpha)
         scores -= counts @ scores / n
-        meat = with_neighbours((scores.T * counts) @ scores, scores, self.patterns) * n / (n - len(kept))
+        variance = self.patterns.dependence.score_variance((scores.T * counts) @ scores, scores)
         information = 2 * n * self.loss.matrix
         gradient = 2 * n * self.loss.vector - information @ self.centre
-        return Curvature(self.centre, gradient, information, meat, kept)
+        return Curvature(self.centre, gradient, information, variance * n / (n - len(kept)), kept)
 
     def _influence(self, block: Comparisons, alpha: float) -> Array:
         counts = self.patterns.counts

@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm.data.rowwise import as_observations
-from pymc_lrm.sites.kinds import CountSites, Sites
+from pymc_lrm.sites.base import Sites
 
+_MOST_CHECKED = 500  # the largest count that a user's matching set is checked to reach
 _DISCONNECTED = "so the support is disconnected and the loss cannot tell all distributions apart."
 
 
@@ -51,41 +52,50 @@ class Offsets:
 Matching: TypeAlias = Offsets | Callable | None
 
 
-def site_alternatives(matching: Matching, sites: Sites) -> tuple[Array, Array, Array]:
-    """For each comparison that stays in the support: its pattern, its alternative, and 1/|matching set|."""
-    if callable(matching):
-        rows, alternatives, shares = _own_alternatives(matching, sites)
-    else:
-        steps = np.arange(1, sites.limit + 1) if matching is None else np.array(matching.offsets)
-        alternatives = (sites.values[:, None] + steps).ravel()
-        rows, shares = np.arange(alternatives.size) // len(steps), np.full(alternatives.size, 1 / len(steps))
-        if matching is None:
-            alternatives %= sites.limit + 1
-        elif sites.limit < 2 * np.abs(steps).max() and np.abs(steps).min() > 1:
-            _require_connected(lambda value: value + steps, sites.limit, sites.limit)
-    inside = (alternatives >= 0) & (alternatives <= sites.limit)
-    if not isinstance(sites, CountSites) and sites.open_ended and alternatives.max() > sites.limit:
-        raise ValueError(f"matching reaches the count {alternatives.max():g}, too far beyond the data.")
-    return rows[inside], alternatives[inside], shares[inside]
+class Alternatives(NamedTuple):
+    """One entry for each comparison."""
+
+    patterns: Array
+    positions: Array
+    shares: Array  # 1/|matching set|
 
 
-def _own_alternatives(matching: Callable, sites: Sites) -> tuple[Array, Array, Array]:
+def site_alternatives(matching: Matching, sites: Sites) -> Alternatives:
+    """The comparisons that stay in the support."""
+    found = _own_alternatives(matching, sites) if callable(matching) else _by_offsets(matching, sites)
+    support = sites.support
+    if support.is_window and found.positions.max() > support.limit:
+        raise ValueError(f"matching reaches the count {found.positions.max():g}, too far beyond the data.")
+    inside = (found.positions >= 0) & (found.positions <= support.limit)
+    return Alternatives(*(part[inside] for part in found))
+
+
+def _by_offsets(matching: Offsets | None, sites: Sites) -> Alternatives:
+    limit = sites.support.limit
+    steps = np.arange(1, limit + 1) if matching is None else np.array(matching.offsets)
+    positions = (sites.values[:, None] + steps).ravel()
+    if matching is None:
+        positions %= limit + 1
+    elif limit < 2 * np.abs(steps).max() and np.abs(steps).min() > 1:
+        _require_connected(lambda value: value + steps, limit, limit)
+    patterns = np.arange(positions.size) // len(steps)
+    return Alternatives(patterns, positions, np.full(positions.size, 1 / len(steps)))
+
+
+def _own_alternatives(matching: Callable, sites: Sites) -> Alternatives:
+    support = sites.support
+
     def positions(position: int) -> Array:
-        value = position if isinstance(sites, CountSites) else sites.states[position]
-        found = np.ravel(call_matching(matching, np.array([value], dtype=float)))
-        return found if isinstance(sites, CountSites) else _positions(found, sites.states)
+        value = support.values_at(np.array([float(position)]))
+        return support.positions_of(np.ravel(call_matching(matching, value)))
 
-    _require_connected(positions, min(sites.limit, min(sites.values.max(), 500) + 5), sites.limit)
+    checked = min(support.limit, min(sites.values.max(), _MOST_CHECKED) + 5)
+    _require_connected(positions, checked, support.limit)
     sets = {value: positions(int(value)) for value in np.unique(sites.values)}
     found = [sets[value] for value in sites.values]
     sizes = np.array([len(alternatives) for alternatives in found])
-    rows = np.repeat(np.arange(len(found)), sizes)
-    return rows, np.concatenate(found), 1 / sizes[rows]
-
-
-def _positions(values: Array, states: Array) -> Array:
-    """Each value's place among the states; −1 if it is not one."""
-    return np.where(np.isin(values, states), np.searchsorted(states, values), -1.0)
+    patterns = np.repeat(np.arange(len(found)), sizes)
+    return Alternatives(patterns, np.concatenate(found), 1 / sizes[patterns])
 
 
 def call_matching(matching: Callable, row: Array) -> Array:

@@ -1,24 +1,31 @@
-"""Direct ratios: the data's log-ratios from each site's fitted conditional, with no table of counts."""
+"""The loss under direct ratios: the data's log-ratios from each site's fitted conditional."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 
 from pymc_lrm._common import Array
-from pymc_lrm._linalg import inverse, lenient_cholesky, solve
+from pymc_lrm._linalg import inverse, lenient_cholesky
 from pymc_lrm.data.chunks import row_slices
-from pymc_lrm.loss.calibration.sandwich import Curvature, with_neighbours
-from pymc_lrm.loss.direct import pseudolikelihood
 from pymc_lrm.loss.direct.newton import Optimum
+from pymc_lrm.loss.direct.variance import score_variance
+from pymc_lrm.loss.estimate import Curvature, Namer
 from pymc_lrm.loss.quadratic import Prior, QuadraticLoss, minimise, submatrix
-from pymc_lrm.sites.kinds import weighted_gram
-from pymc_lrm.sites.patterns import AnyPatterns, Patterns
+from pymc_lrm.sites import pseudolikelihood
+from pymc_lrm.sites.patterns import AnyPatterns, Patterns, require_in_memory
 
-# An observation's residual gives way to its variance under the model as its leverage nears 1/this.
-_DISTRUST_ONE_SITE = 10.0
-_DISTRUST_SEVERAL_SITES = 3.0
-_STRAY = 5.0  # in log-density
+# The expansion has lost the pseudo-likelihood where it misses by this much, plus this share of its own fall.
+_STRAY = 5.0
+_STRAY_SHARE = 0.4
+_LEAST_GROUP = 5  # sites for each pooled parameter, below which a quadratic form cannot describe a group
+_AMPLE = 100  # sites for each parameter, above which the quadratic form is not probed
+_MOST_PROBED = 6  # parameters
+_LEAK = 1e-4  # probability at the end of a window of counts, above which it cuts off real mass
+_AVERAGED_DRAWS = 12
+_SHRINK = 0.2  # of the draws over which the gradient is averaged, so that only the second order counts
 
 
 @dataclass(frozen=True)
@@ -43,9 +50,8 @@ class DirectLoss:
     @cached_property
     def loss(self) -> QuadraticLoss:
         matrix = self.optimum.information / (2 * self.n)
-        return QuadraticLoss(
-            matrix, matrix @ self.centre + self.optimum.gradient / (2 * self.n), round(self.n)
-        )
+        vector = matrix @ self.centre + self.optimum.gradient / (2 * self.n)
+        return QuadraticLoss(matrix, vector, round(self.n))
 
     @property
     def centre(self) -> Array:
@@ -53,12 +59,17 @@ class DirectLoss:
 
     @property
     def theta(self) -> Array:
-        """A minimiser, in the prior's coordinates."""
-        return minimise(self.loss.matrix, self.loss.vector, self.prior)[0]
+        return minimise(self.loss.matrix, self.loss.vector, self.prior).theta
 
     @property
     def unidentified(self) -> Array:
         return self.optimum.unidentified
+
+    def settings(self) -> dict[str, Any]:
+        return {"ratios": repr(Direct())}
+
+    def against_sandwich(self) -> None:
+        """It is always valid."""
 
     def covariance(self) -> Array:
         """The inverse information, as a matrix on η."""
@@ -69,84 +80,127 @@ class DirectLoss:
         basis = (np.eye(len(self.centre)) if self.prior.basis is None else self.prior.basis)[:, kept]
         return basis @ core @ basis.T
 
-    def replicates(self, counts: Array) -> tuple[Array, Array]:
-        """Λ and ν for each row of pattern counts, expanded about the same point."""
-        assert isinstance(self.patterns, Patterns)
-        mass = counts if self.patterns.weights is None else counts * self.patterns.weights
-        matrices = np.zeros((len(counts), self.patterns.size, self.patterns.size))
-        for sites in self.patterns.blocks:
-            roots, places = (
-                sites.expand(self.centre[sites.columns]).roots,
-                (sites.columns[:, None], sites.columns),
-            )
-            matrices[:, *places] += _weighted_grams(roots, mass)
-        vectors = matrices @ self.centre + counts @ pseudolikelihood.pattern_scores(
-            self.centre, self.patterns
-        )
-        return matrices / (2 * self.n), vectors / (2 * self.n)
-
     def curvature(self) -> Curvature:
         optimum = self.optimum
         # Under separation the residuals vanish, so only the model can say how variable the scores are.
         covariance = None if len(optimum.unbounded) else self.covariance()
-        meat = self.patterns.total(
-            partial(_meat, optimum.eta, optimum.gradient / self.patterns.n, covariance)
-        )
+        mean_score = optimum.gradient / self.patterns.n
+        variance = self.patterns.total(partial(score_variance, optimum.eta, mean_score, covariance))
         if optimum.boundary is not None:
-            meat += optimum.boundary
-        return Curvature(optimum.eta, optimum.gradient, optimum.information, meat, optimum.independent)
+            variance += optimum.boundary
+        return Curvature(optimum.eta, optimum.gradient, optimum.information, variance, optimum.independent)
+
+    def replicates(self, counts: Array) -> tuple[Array, Array]:
+        """All are expanded about the same point."""
+        patterns = require_in_memory(self.patterns, "the bootstrap")
+        mass = counts if patterns.weights is None else counts * patterns.weights
+        matrices = np.zeros((len(counts), patterns.size, patterns.size))
+        for sites in patterns.blocks:
+            roots = sites.derivatives(self.centre[sites.columns]).roots
+            matrices[:, sites.columns[:, None], sites.columns] += _weighted_grams(roots, mass)
+        vectors = matrices @ self.centre + counts @ pseudolikelihood.pattern_scores(self.centre, patterns)
+        return matrices / (2 * self.n), vectors / (2 * self.n)
+
+    def pattern_forms(self, patterns: Patterns, eta: Array) -> tuple[Array, Array]:
+        _, scores, roots = patterns.blocks[0].derivatives(eta)
+        precisions = roots.swapaxes(1, 2) @ roots
+        return precisions, scores + precisions @ eta
+
+    @property
+    def can_move(self) -> bool:
+        return not self.optimum.on_boundary
 
     def about(self, draws: Array) -> "DirectLoss":
-        """The expansion about the mean of posterior draws, for parameters that the prior moves far.
-
-        Under a likelihood the gradient is averaged over the draws, to second order. Without that, many
-        group effects would bias the dispersion, as they do a variance that is not corrected by REML.
-        """
-        if self.optimum.on_boundary:
-            return self
-        mean, shrink = draws.mean(axis=0), 0.2
-        moves = shrink * (draws[:: max(1, len(draws) // 12)] - mean)
-        while self.strays(mean):  # go only as far as this expansion can be trusted
+        """The expansion about the mean of the draws, or as far towards it as this one can be trusted."""
+        mean = draws.mean(axis=0)
+        moves = _SHRINK * (draws[:: max(1, len(draws) // _AVERAGED_DRAWS)] - mean)
+        while self._strays(mean):
             mean = (mean + self.centre) / 2
-        value, gradient, information = self.patterns.total(partial(pseudolikelihood.expansion, mean, 0.0))
+        value, gradient, information = self.patterns.total(partial(pseudolikelihood.second_order, mean, 0.0))
         if value == -np.inf:
             return self
         if self.patterns.is_likelihood:
-            points = [mean + sign * move for move in moves for sign in (-1, 1)]
-            with np.errstate(all="ignore"):
-                probes = [
-                    self.patterns.total(partial(pseudolikelihood.value_and_gradient, x)) for x in points
-                ]
-            if all(probe[0] > -np.inf for probe in probes):
-                gradient = gradient + (np.mean([probe[1] for probe in probes], axis=0) - gradient) / shrink**2
-        return replace(
-            self, optimum=replace(self.optimum, eta=mean, gradient=gradient, information=information)
-        )
+            gradient = self._averaged(gradient, [mean + sign * move for move in moves for sign in (-1, 1)])
+        optimum = replace(self.optimum, eta=mean, gradient=gradient, information=information)
+        return replace(self, optimum=optimum)
 
-    def strays(self, eta: Array) -> bool:
-        """Whether the expansion has lost the pseudo-likelihood at a point to which a prior has led."""
+    def _averaged(self, gradient: Array, points: list[Array]) -> Array:
+        """The gradient averaged over the posterior, to second order.
+
+        Without that, many group effects would bias the dispersion, as they do a variance without REML.
+        """
+        with np.errstate(all="ignore"):
+            probes = [self.patterns.total(partial(pseudolikelihood.value_and_gradient, x)) for x in points]
+        values, gradients = zip(*probes, strict=True)
+        if not all(value > -np.inf for value in values):
+            return gradient
+        return gradient + (np.mean(gradients, axis=0) - gradient) / _SHRINK**2
+
+    def stray_test(self) -> Callable[[Array], bool]:
+        return replace(self, prior=Prior())._strays  # a prior holds its whole model
+
+    def _strays(self, eta: Array) -> bool:
         move = eta - self.centre
         expected = move @ (self.optimum.gradient - 0.5 * self.optimum.information @ move)
-        if abs(expected) < _STRAY or not isinstance(self.patterns, Patterns):
+        if abs(expected) < _STRAY or self.patterns.in_memory is None:
             return False
-        return not abs(self._value(eta) - self._value(self.centre) - expected) < _STRAY + 0.4 * abs(expected)
-
-    def far_from_quadratic(self) -> Array:
-        """The entries of η along which the loss, two standard errors out, is off by a factor of 2."""
-        covariance = self.covariance()
-        spread, peak = np.sqrt(covariance.diagonal()), self._value(self.centre)
-        # Skewness comes from few effective observations, so probe the entries that lean on others most.
-        probed = np.argsort(-spread * np.sqrt(self.optimum.information.diagonal()), kind="stable")[:6]
-        probed = probed[spread[probed] > 0]
-        moves = 2 * covariance[probed] / spread[probed, None]
-        drops = np.array(
-            [[peak - self._value(self.centre + sign * move) for sign in (-1, 1)] for move in moves]
-        )
-        return np.sort(probed[~np.all((drops > 1) & (drops < 4), axis=-1)])
+        miss = abs(self._value(eta) - self._value(self.centre) - expected)
+        return not miss < _STRAY + _STRAY_SHARE * abs(expected)
 
     def _value(self, eta: Array) -> float:
         with np.errstate(all="ignore"):
             return self.patterns.total(partial(pseudolikelihood.value, eta))
+
+    def findings(self, named: Namer) -> Iterator[str]:
+        if len(unbounded := self.prior.unpooled(self.optimum.unbounded)):
+            yield (
+                f"Separation: the fit keeps improving as {named(unbounded)} run to infinity, because some "
+                "values are predicted perfectly. The prior decides these, and their posterior is only "
+                "roughly Gaussian. Check it with lrm.sample_reference()."
+            )
+        if self.optimum.on_boundary:
+            yield (
+                "The estimate is on the boundary, dispersion = 0: the counts are more overdispersed than the "
+                "model can be. Give the dispersion a positive prior, look for outliers, or use another model."
+            )
+        elif len(skewed := self._weakly_informed()):
+            yield (
+                f"n={self.n:.0f} is too small for the quadratic form: the likelihood of {named(skewed)} is "
+                "far from Gaussian within two standard errors. Use lrm.sample_reference()."
+            )
+        if self._leaks():
+            yield (
+                "The fitted probabilities do not fall off beyond the largest count, so the estimate is at or "
+                "past the boundary of the region in which the model can be normalised."
+            )
+
+    def _weakly_informed(self) -> Array:
+        """The entries of η that the data inform too weakly for a quadratic form."""
+        sites = self.patterns.sites
+        pooled = np.flatnonzero([] if self.prior.pooled is None else self.prior.pooled)
+        if len(pooled):  # the expansion moves to their posterior, which is enough unless the groups are tiny
+            return pooled if sites < _LEAST_GROUP * len(pooled) else pooled[:0]
+        if len(self.optimum.unbounded) or sites >= _AMPLE * len(self.optimum.independent):
+            return pooled
+        return self._far_from_quadratic()
+
+    def _far_from_quadratic(self) -> Array:
+        """The entries of η along which the loss, two standard errors out, is off by a factor of 2."""
+        covariance = self.covariance()
+        spread = np.sqrt(covariance.diagonal())
+        # Skewness comes from few effective observations, so probe the entries that lean on others most.
+        leaning = spread * np.sqrt(self.optimum.information.diagonal())
+        probed = np.argsort(-leaning, kind="stable")[:_MOST_PROBED]
+        probed = probed[spread[probed] > 0]
+        moves = 2 * covariance[probed] / spread[probed, None]
+        values = [[self._value(self.centre + sign * move) for sign in (-1, 1)] for move in moves]
+        drops = self._value(self.centre) - np.array(values)  # 2 for a quadratic
+        return np.sort(probed[~np.all((drops > 1) & (drops < 4), axis=-1)])
+
+    def _leaks(self) -> bool:
+        patterns = self.patterns.in_memory
+        blocks = () if patterns is None else patterns.blocks
+        return any(sites.edge_probability(self.centre[sites.columns]) > _LEAK for sites in blocks)
 
 
 def _weighted_grams(roots: Array, weights: Array) -> Array:
@@ -158,53 +212,3 @@ def _weighted_grams(roots: Array, weights: Array) -> Array:
         for part in row_slices(len(roots), width**2)
     )
     return reduce(np.add, products).reshape(-1, width, width)
-
-
-def _meat(eta: Array, mean_score: Array, covariance: Array | None, patterns: Patterns) -> Array:
-    """The variance of the total score.
-
-    Each observation gives a blend of its squared residual, which is right whatever the data's distribution,
-    and its variance under the model, which has no noise. The higher its leverage, the more the model counts.
-    """
-    weights = np.ones(len(patterns.counts)) if patterns.weights is None else patterns.weights
-    scores, leverage = np.zeros((len(weights), patterns.size)), np.zeros(len(weights))
-    expansions = [sites.expand(eta[sites.columns]) for sites in patterns.blocks]
-    for sites, (_, site_scores, roots) in zip(patterns.blocks, expansions, strict=True):
-        scores[:, sites.columns] += weights[:, None] * site_scores
-        if covariance is not None:
-            flat = roots.reshape(-1, roots.shape[-1])
-            weighted = flat @ covariance[sites.columns[:, None], sites.columns]
-            leverage += weights * np.einsum("ij,ij->i", weighted, flat).reshape(len(roots), -1).sum(axis=1)
-    distrust = _DISTRUST_ONE_SITE if len(patterns.blocks) == 1 else _DISTRUST_SEVERAL_SITES
-    modelled_share = np.ones(len(weights)) if covariance is None else np.minimum(distrust * leverage, 1.0)
-    meat = np.zeros((patterns.size, patterns.size))
-    for sites, (_, _, roots) in zip(patterns.blocks, expansions, strict=True):
-        meat[sites.columns[:, None], sites.columns] += weighted_gram(
-            roots, patterns.mass * weights * modelled_share
-        )
-    _count_pairs_twice(meat, patterns)
-    scores -= mean_score
-    # Fitting shrinks a squared residual by about its leverage.
-    scores *= np.sqrt((1 - modelled_share) / (1 - np.minimum(leverage, 1 / distrust)))[:, None]
-    if modelled_share.min() < 1:
-        meat += with_neighbours((scores.T * patterns.counts) @ scores, scores, patterns)
-    return meat
-
-
-def _count_pairs_twice(information: Array, patterns: Patterns) -> None:
-    """Turn information into the score's variance under weak dependence, in place.
-
-    An interaction appears in the conditionals of both its sites, so the part of its score that the
-    single-site parameters do not explain is counted twice.
-    """
-    if patterns.neighbour_products is not None:
-        information *= 2
-    elif len(patterns.blocks) > 1:
-        uses = np.bincount(
-            np.concatenate([sites.columns for sites in patterns.blocks]), minlength=patterns.size
-        )
-        own = np.flatnonzero(uses == 1)
-        cross = information[own]
-        explained = cross.T @ solve(lenient_cholesky(cross[:, own]), cross)
-        information *= 2
-        information -= explained

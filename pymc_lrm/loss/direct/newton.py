@@ -7,12 +7,18 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import independent_columns, lenient_cholesky, solve
-from pymc_lrm.loss.direct import pseudolikelihood
 from pymc_lrm.loss.quadratic import Prior, submatrix
+from pymc_lrm.sites import pseudolikelihood
 from pymc_lrm.sites.patterns import AnyPatterns
 
 _SETTLED = 1e-10  # the squared length of a Newton step, in standard errors, at which to stop
 _MOST_STEPS = 300
+_MOST_WALLS = 4  # steps in a row that run out of the parameters with a distribution, before giving up
+_FIRST_BARRIER = 0.01  # on the way to the barrier of 1/n, whose optimum is too near the boundary to aim at
+# Under separation, an entry is running off if the last step moved the conditionals by more than this ...
+_LONG_STEP = 1e-2
+_SHARE_OF_STEP = 0.02  # ... and it took this share of the longest move,
+_UNDERFLOWED = 1e-7  # or if its information is below this share of one observation's.
 _ANCHOR = 0.05  # the stand-in for a prior, as a share of one observation's information
 
 
@@ -32,6 +38,11 @@ class Optimum:
     def on_boundary(self) -> bool:
         return self.boundary is not None
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether it is a single maximum, inside the parameters that have a distribution."""
+        return not (self.on_boundary or len(self.unbounded) or len(self.unidentified))
+
 
 @dataclass(frozen=True)
 class _Problem:
@@ -43,7 +54,7 @@ class _Problem:
 
     def evaluate(self, theta: Array) -> tuple[float, Array, Array]:
         """The penalised value, and the unpenalised gradient and information in η."""
-        expansion = partial(pseudolikelihood.expansion, self.prior.point(theta), self.barrier)
+        expansion = partial(pseudolikelihood.second_order, self.prior.point(theta), self.barrier)
         value, gradient, information = self.patterns.total(expansion)
         if self.penalty is not None:
             value += theta @ (self.penalty[1] - 0.5 * self.penalty[0] @ theta)
@@ -83,7 +94,7 @@ def _ascend(problem: _Problem, theta: Array) -> _Ascent:
         # At large counts rounding puts a floor under the decrement; there it stops falling.
         if decrement < _SETTLED or (decrement < 1e-5 and decrement > 0.9 * previous):
             break
-        if walls >= 4 and not problem.barrier:
+        if walls >= _MOST_WALLS and not problem.barrier:
             return _Ascent(theta, gradient, information, step, True)
         previous, walled = decrement, False
         for length in 0.5 ** np.arange(80):
@@ -107,8 +118,8 @@ def _maximise(problem: _Problem, start: Array) -> tuple[_Ascent, Array | None]:
     ascent = _ascend(problem, start)
     if not ascent.blocked:
         return ascent, None
-    n = problem.patterns.n
-    inside = _ascend(replace(problem, barrier=1 / n), _ascend(replace(problem, barrier=0.01), start).theta)
+    halfway = _ascend(replace(problem, barrier=_FIRST_BARRIER), start)
+    inside = _ascend(replace(problem, barrier=1 / problem.patterns.n), halfway.theta)
     ascent = _ascend(problem, inside.theta)
     if not ascent.blocked:
         return ascent, None
@@ -127,13 +138,20 @@ def locate(patterns: AnyPatterns, prior: Prior) -> Optimum:
     # Near a maximum the steps vanish. Under separation they gain nothing yet stay long, until the
     # information itself underflows.
     reach = np.abs(ascent.step) * np.sqrt(gram.diagonal())
-    running = (reach > 0.02 * reach.max()) & (ascent.step @ gram @ ascent.step > 1e-2)
-    running |= prior.restrict(ascent.information).diagonal() * patterns.n < 1e-7 * gram.diagonal()
+    running = (reach > _SHARE_OF_STEP * reach.max()) & (ascent.step @ gram @ ascent.step > _LONG_STEP)
+    running |= prior.restrict(ascent.information).diagonal() * patterns.n < _UNDERFLOWED * gram.diagonal()
     if running.any():
         penalty = _penalty(prior, gram, start, patterns.n)
         ascent, boundary = _maximise(replace(problem, free=np.arange(len(gram)), penalty=penalty), start)
-    faults = prior.involved(unidentified), prior.involved(np.flatnonzero(running)), boundary
-    return Optimum(prior.point(ascent.theta), ascent.gradient, ascent.information, independent, *faults)
+    return Optimum(
+        eta=prior.point(ascent.theta),
+        gradient=ascent.gradient,
+        information=ascent.information,
+        independent=independent,
+        unidentified=prior.involved(unidentified),
+        unbounded=prior.involved(np.flatnonzero(running)),
+        boundary=boundary,
+    )
 
 
 def _penalty(prior: Prior, gram: Array, start: Array, n: float) -> tuple[Array, Array]:

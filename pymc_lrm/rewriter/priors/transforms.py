@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_lrm._common import Array
 from pymc_lrm.rewriter.priors.rules import Law, UnsuitableError
 from pymc_lrm.symbolic.dependencies import INTERVAL_TRANSFORMS
-from pymc_lrm.symbolic.reader import Graphs
+from pymc_lrm.symbolic.reader import ModelReader
 
 
 @dataclass(frozen=True)
@@ -40,22 +40,22 @@ class Transform:
             return np.where(has_lower, from_lower, np.where(has_upper, self.upper - gap, value))
 
 
-def read_transform(variable: Variable, law: Law, graphs: Graphs) -> Transform:
+def read_transform(variable: Variable, law: Law, reader: ModelReader) -> Transform:
     """The variable's transform, unless it restricts the prior's support and so changes the posterior."""
-    transform = graphs.model.rvs_to_transforms[variable]
+    transform = reader.model.rvs_to_transforms[variable]
     if transform is None:
         return Transform()
     bounds: Any = {LogTransform: (0.0, np.inf), LogOddsTransform: (0.0, 1.0)}.get(type(transform))
     if type(transform) in INTERVAL_TRANSFORMS:
         given = zip(transform.args_fn(*variable.owner.inputs), (-np.inf, np.inf), strict=True)
-        bounds = [_bound(bound, default, graphs) for bound, default in given]
+        bounds = [_bound(bound, default, reader) for bound, default in given]
     support = (0.0, np.inf) if law.exponentiated else (law.lower, law.upper)
     if bounds is None or not np.all((bounds[0] <= support[0]) & (bounds[1] >= support[1])):
         raise UnsuitableError(f"has the transform '{transform.name}', which restricts its prior")
     return Transform(*bounds)
 
 
-def _bound(bound: Any, default: float, graphs: Graphs) -> Any:
+def _bound(bound: Any, default: float, reader: ModelReader) -> Any:
     if not isinstance(bound, Variable):
         return default if bound is None else bound
-    return np.nan if graphs.sources(bound) else np.asarray(graphs.constant(bound), dtype=float)
+    return np.nan if reader.sources(bound) else np.asarray(reader.constant(bound), dtype=float)

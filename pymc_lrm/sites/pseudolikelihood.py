@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_lrm._common import Array
-from pymc_lrm.sites.kinds import CountSites, weighted_gram
+from pymc_lrm.sites.base import weighted_gram
 from pymc_lrm.sites.patterns import Patterns
 
 
@@ -14,27 +14,19 @@ def value(eta: Array, patterns: Patterns) -> float:
 def value_and_gradient(eta: Array, patterns: Patterns) -> tuple[float, Array]:
     total, gradient = 0.0, np.zeros(patterns.size)
     for sites in patterns.blocks:
-        log_probability, scores, _ = sites.expand(eta[sites.columns])
+        log_probability, scores, _ = sites.derivatives(eta[sites.columns])
         total += patterns.mass @ log_probability
         gradient[sites.columns] += patterns.mass @ scores
     return total, gradient
 
 
-def expansion(eta: Array, barrier: float, patterns: Patterns) -> tuple[float, Array, Array]:
+def second_order(eta: Array, barrier: float, patterns: Patterns) -> tuple[float, Array, Array]:
     """The value, gradient and information, with ``barrier``·log ν added for each unbounded count."""
     total, gradient, information = 0.0, np.zeros(patterns.size), np.zeros((patterns.size, patterns.size))
     mass = patterns.mass
     for sites in patterns.blocks:
         with np.errstate(all="ignore"):  # a trial step may land where the sums overflow
-            log_probability, scores, roots = sites.expand(eta[sites.columns])
-            if barrier and isinstance(sites, CountSites) and sites.limit == np.inf:
-                dispersion = sites.natural(eta[sites.columns])[1]
-                push = sites.lift(np.zeros(len(mass)), 1 / dispersion)
-                log_probability, scores = (
-                    log_probability + barrier * np.log(dispersion),
-                    scores + barrier * push,
-                )
-                roots = np.concatenate([roots, np.sqrt(barrier) * push[:, None]], axis=1)
+            log_probability, scores, roots = sites.derivatives(eta[sites.columns], barrier)
             total += mass @ log_probability
             if not np.isfinite(total):
                 return -np.inf, gradient, information
@@ -56,5 +48,5 @@ def pattern_scores(eta: Array, patterns: Patterns) -> Array:
     """Each pattern's weighted score, summed over its sites."""
     scores = np.zeros((len(patterns.counts), patterns.size))
     for sites in patterns.blocks:
-        scores[:, sites.columns] += sites.expand(eta[sites.columns]).scores
+        scores[:, sites.columns] += sites.derivatives(eta[sites.columns]).scores
     return scores if patterns.weights is None else scores * patterns.weights[:, None]

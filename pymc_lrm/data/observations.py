@@ -1,0 +1,56 @@
+"""Checked observations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_lrm._common import Array, require_memory
+from pymc_lrm.data.alignment import are_names
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked observations in the user's own coding, as `Family.read` returns them.
+
+    Attributes
+    ----------
+    values : ndarray or Dask array
+    frequencies : ndarray, optional
+        How often each row occurs.
+    columns : tuple of str
+        The labels of the columns, where a row has several entries.
+    states : ndarray, optional
+        The labels of categorical data.
+    missing : ndarray of bool, optional
+        True at unobserved sites.
+    repeats : ndarray, optional
+        The frequencies of a table that has been written out row by row.
+    givens : dict
+        Values outside η on which the statistics depend, by name.
+    """
+
+    values: Any
+    frequencies: Array | None = None
+    columns: tuple[str, ...] = ()
+    states: Any = None
+    missing: Any = None
+    repeats: Array | None = None
+    givens: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_names(self) -> bool:
+        """Whether the columns came with names."""
+        return are_names(self.columns)
+
+    def expanded(self) -> "Data":
+        """In memory, and with a frequency table written out row by row."""
+        if not isinstance(self.values, np.ndarray):
+            raise ValueError("This needs the data in memory, but observed is a Dask array. Fit a part of it.")
+        if self.frequencies is None:
+            return self
+        require_memory(self.frequencies.sum() * self.values[0].size, "Expanding the frequency table")
+        repeats = self.frequencies.astype(int)
+        values = np.repeat(self.values, repeats, axis=0)
+        return replace(self, values=values, frequencies=None, repeats=repeats)

@@ -1,0 +1,141 @@
+"""What only some families can do. A family lists each as a base class, so that mypy checks it."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from pymc_lrm._common import Array
+from pymc_lrm.data.observations import Data
+
+
+class SummedLikelihood(Protocol):
+    """The exact log-likelihood of one data set, as a function of η."""
+
+    def value_and_gradient(self, eta: Array) -> tuple[float, Array]: ...
+
+    def pointwise(self, eta: Array) -> Array:
+        """Of each row, in the data's order."""
+
+
+@runtime_checkable
+class Summable(Protocol):
+    """A family of observations whose normaliser can be summed, if they are small enough."""
+
+    @abstractmethod
+    def summed_likelihood(self, data: Data) -> SummedLikelihood | None:
+        """None where the sum is too long."""
+
+
+class Simulated(NamedTuple):
+    state: Any  # from which the simulator can go on
+    statistics: Array
+
+
+class Simulator(Protocol):
+    """A Markov chain over data sets that reports T. A state is never changed, so it can be returned to."""
+
+    @property
+    def start(self) -> Any:
+        """The state that holds the observed data."""
+
+    def advance(self, state: Any, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated: ...
+
+
+@runtime_checkable
+class Simulable(Protocol):
+    """A base class, beside `Family`, for a family that can draw data sets.
+
+    Attributes
+    ----------
+    sweeps : int
+        How many sweeps of its Markov chain forget a starting point; 0 if it needs no chain.
+    """
+
+    sweeps: int = 0
+
+    @abstractmethod
+    def total_statistics(self, data: Data) -> Array: ...
+
+    @abstractmethod
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
+        """Any data of the size given to `Family.simulate`, as a starting point."""
+
+    @abstractmethod
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        """New values like ``data.values``, drawn from the model. A Markov chain starts at the data."""
+
+    def predictive(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        """A posterior predictive draw. The default is a replicate."""
+        return self.replicate(data, eta, rng, sweeps)
+
+    def simulator(self, data: Data) -> Simulator:
+        """A resumable simulator of T. The default replicates whole data sets."""
+        return _Replicator(self, data.expanded())
+
+
+@dataclass(frozen=True)
+class _Replicator:
+    family: Simulable
+    data: Data
+
+    @property
+    def start(self) -> Array:
+        return self.data.values
+
+    def advance(self, state: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated:
+        values = self.family.replicate(replace(self.data, values=state), eta, rng, sweeps)
+        return Simulated(values, self.family.total_statistics(replace(self.data, values=values)))
+
+
+@runtime_checkable
+class HasEdges(Protocol):
+    """A family with a parameter for each pair of its columns."""
+
+    @abstractmethod
+    def attractions(self, data: Data, etas: Array) -> Array:
+        """Those entries of the last axis, signed so that positive means positive dependence."""
+
+
+@runtime_checkable
+class HasImage(Simulable, Protocol):
+    """A family on a grid."""
+
+    @abstractmethod
+    def image(self, data: Data) -> "np.ma.MaskedArray":
+        """The first grid or slice, as positions in ``data.states``, masked where nothing is seen."""
+
+
+@runtime_checkable
+class HasFuture(Simulable, Protocol):
+    """A series."""
+
+    @abstractmethod
+    def forecast(self, data: Data, eta: Array, rng: np.random.Generator, steps: int) -> Array:
+        """Continue it from its last value."""
+
+
+class MeanSlopes(NamedTuple):
+    means: Array  # (rows,)
+    slopes: Array  # (rows, covariates)
+
+
+@runtime_checkable
+class HasCovariates(Simulable, Protocol):
+    """A regression."""
+
+    @abstractmethod
+    def at_rows(self, X: Any, offset: Any, Z: Any, groups: Any) -> "HasCovariates":
+        """The same regression on new rows."""
+
+    @abstractmethod
+    def means(self, eta: Array) -> Array:
+        """The expected value of each row."""
+
+    @abstractmethod
+    def varying_covariates(self) -> list[str]: ...
+
+    @abstractmethod
+    def mean_slopes(self, eta: Array) -> MeanSlopes:
+        """The derivative of each row's mean in each of the varying covariates."""

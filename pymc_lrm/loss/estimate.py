@@ -1,0 +1,74 @@
+"""What the calibration asks of a loss, whichever way its ratios were estimated."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol
+
+from pymc_lrm._common import Array
+from pymc_lrm.loss.quadratic import Prior, QuadraticLoss
+from pymc_lrm.sites.patterns import AnyPatterns, Patterns
+
+# From entries of η to their names, as a phrase.
+Namer = Callable[[Array], str]
+
+
+class Curvature(NamedTuple):
+    """A loss about ``centre``, as a log-density."""
+
+    centre: Array
+    gradient: Array
+    information: Array  # H
+    score_variance: Array  # J
+    independent: Array  # coordinates of θ
+
+
+class Estimate(Protocol):
+    @property
+    def patterns(self) -> AnyPatterns: ...
+
+    @property
+    def prior(self) -> Prior: ...
+
+    @property
+    def n(self) -> float: ...
+
+    @property
+    def loss(self) -> QuadraticLoss: ...
+
+    @property
+    def centre(self) -> Array:
+        """The η at which the loss fits best, or about which it is expanded."""
+
+    @property
+    def theta(self) -> Array:
+        """A minimiser, in the prior's coordinates."""
+
+    @property
+    def unidentified(self) -> Array:
+        """Entries of η."""
+
+    def settings(self) -> dict[str, Any]:
+        """For the diagnostics."""
+
+    def findings(self, named: Namer) -> Iterator[str]:
+        """What is wrong with this kind of estimate here, in plain words."""
+
+    def against_sandwich(self) -> str | None:
+        """Why the sandwich would not be valid, if it would not."""
+
+    def curvature(self) -> Curvature: ...
+
+    def replicates(self, counts: Array) -> tuple[Array, Array]:
+        """Λ and ν for each row of pattern counts."""
+
+    def pattern_forms(self, patterns: Patterns, eta: Array) -> tuple[Array, Array]:
+        """Each of some other one-site patterns' precision and shift at β = 1, by the same method, near η."""
+
+    def about(self, draws: Array) -> "Estimate":
+        """The loss made accurate where these posterior draws lie; itself if it cannot move."""
+
+    @property
+    def can_move(self) -> bool:
+        """Whether `about` may change it."""
+
+    def stray_test(self) -> Callable[[Array], bool] | None:
+        """A test of whether an η is too far from the centre for the loss to hold, if any can be."""

@@ -1,0 +1,77 @@
+"""The dims and coords of results."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_lrm._common import Array
+from pymc_lrm.data.alignment import match_labels
+from pymc_lrm.rewriter.terms import find_terms
+
+_LARGEST_NUMBERED = 10**7  # a longer dimension gets no coordinate, which would outweigh its data
+
+
+class Labeller:
+    """Those of a model's variables and terms."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.dims: dict[str, Sequence[str | None]] = dict(model.named_vars_to_dims)
+        self.coords: dict[str, Any] = {dim: x for dim, x in model.coords.items() if x is not None}
+        self.labels: dict[str, Any] = {}  # from the data, for dimensions that the model does not name
+        for term in find_terms(model):
+            record = term.record
+            self.labels |= {f"{name}_dim_0": labels for name, labels in record.labels.items()}
+            if record.dims is not None:
+                self.dims[term.name] = record.dims
+            elif len(record.data.columns) > 1 and record.data.has_names:
+                self.labels[f"{term.name}_dim_1"] = list(record.data.columns)
+
+    def in_model_order(self, draws: xr.DataArray) -> Array:
+        """A variable's draws, however the user has since sorted or transposed them."""
+        dims = self._dims_of(str(draws.name), draws.ndim - 2)
+        return aligned(draws, dims, self.labels | self.coords, "the model")
+
+    def _dims_of(self, name: str, ndim: int) -> list[str]:
+        own = self.dims.get(name) or [None] * ndim
+        return [dim or f"{name}_dim_{k}" for k, dim in enumerate(own)]
+
+    def dataset(self, arrays: Mapping[str, Array], sampled: bool = True) -> xr.Dataset:
+        """With ``sampled``, the arrays lead with the chain and the draw."""
+        leading = ("chain", "draw") if sampled else ()
+        variables = {}
+        coords = {}
+        for name, array in arrays.items():
+            dims = (*leading, *self._dims_of(name, array.ndim - len(leading)))
+            variables[name] = dims, array
+            for dim, length in zip(dims, array.shape, strict=True):
+                labels = self.coords.get(dim, self.labels.get(dim))
+                if labels is not None and len(labels) == length:
+                    coords[dim] = _index(labels)
+                elif length <= _LARGEST_NUMBERED:
+                    coords[dim] = np.arange(length)
+        stamp = {"created_at": datetime.now(UTC).isoformat(), "inference_library": "pymc_lrm"}
+        return xr.Dataset(variables, coords, stamp)
+
+
+def aligned(array: xr.DataArray, dims: Sequence[Any], labels: Mapping[Any, Any], owner: str) -> Array:
+    """Draws with their dimensions and entries in the order of other dims and labels.
+
+    Only where both sides have names can they be matched; unnamed entries are taken as they stand.
+    """
+    order = dims if set(dims) == set(array.dims) - {"chain", "draw"} else [...]
+    array = array.transpose("chain", "draw", *order)
+    values = array.values
+    for axis, (dim, own) in enumerate(zip(dims, array.dims[2:], strict=False), 2):
+        if labels.get(dim) is not None and own in array.coords:
+            places = match_labels(array[own].values, labels[dim], str(array.name), owner)
+            values = values if places is None else values.take(places, axis)
+    return values
+
+
+def _index(labels: Sequence[Any]) -> Any:
+    """Labels as a vector, also when each is a tuple."""
+    return np.array(labels) if np.ndim(labels[0]) == 0 else np.fromiter(labels, object)
