@@ -13,13 +13,20 @@ def numbered(length: int) -> tuple[str, ...]:
     return tuple(map(str, range(length)))
 
 
+def as_text(label: Any) -> str:
+    """The same for equal labels, whichever library's numbers they hold."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(as_text, label))})"
+    return str(label).removesuffix(".0")
+
+
 def are_names(labels: Sequence[Any]) -> bool:
     """False for labels that only count positions."""
     return tuple(map(str, labels)) != numbered(len(labels))
 
 
-def row_labels(value: Any) -> Sequence[Any] | None:
-    """The index of a pandas object, or the first coordinate of an xarray one."""
+def row_labels(value: Any) -> Any:
+    """The index of a pandas object, the first coordinate of an xarray one, or None."""
     if hasattr(value, "iloc"):
         return value.index
     if hasattr(value, "indexes") and hasattr(value, "dims") and len(value.dims):
@@ -27,10 +34,29 @@ def row_labels(value: Any) -> Sequence[Any] | None:
     return None
 
 
+def order_notes(**indexes: Any) -> tuple[str, ...]:
+    """A warning for each row index that holds the first one's labels in another order."""
+    labelled = [(name, index) for name, index in indexes.items() if index is not None]
+    return tuple(
+        f"The rows of {labelled[0][0]} and {name} have the same index labels in another order, and were "
+        f"paired by position. If one of them was sorted or shuffled, align them first with .loc or .reindex; "
+        "if position is meant, pass .to_numpy()."
+        for name, index in labelled[1:]
+        if _is_shuffled(index, labelled[0][1])
+    )
+
+
+def _is_shuffled(index: Any, other: Any) -> bool:
+    """Of two pandas indexes."""
+    if len(index) != len(other) or index.nlevels != other.nlevels or index.equals(other):
+        return False
+    return bool(index.isin(other).all() and other.isin(index).all())
+
+
 def reordering(labels: Iterable[Any], wanted: Iterable[Any]) -> Array | None:
     """Where each wanted label is, if ``labels`` are the same distinct ones in another order."""
-    have = [str(label) for label in labels]
-    want = [str(label) for label in wanted]
+    have = list(map(as_text, labels))
+    want = list(map(as_text, wanted))
     places = {label: place for place, label in enumerate(have)}
     if have == want or not len(places) == len(have) == len(want) or places.keys() != set(want):
         return None
@@ -39,8 +65,8 @@ def reordering(labels: Iterable[Any], wanted: Iterable[Any]) -> Array | None:
 
 def match_labels(labels: Sequence[Any], wanted: Sequence[Any], name: str, owner: str) -> Array | None:
     """As `reordering`, but names that overlap only in part are an error: no pairing of them is right."""
-    have = set(map(str, labels))
-    want = set(map(str, wanted))
+    have = set(map(as_text, labels))
+    want = set(map(as_text, wanted))
     if have != want and have & want and are_names(labels) and are_names(wanted):
         raise ValueError(f"{name} has the labels {listing(labels)}, but {owner} has {listing(wanted)}.")
     return reordering(labels, wanted)

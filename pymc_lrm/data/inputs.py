@@ -1,51 +1,52 @@
 """Turn data as people hold them into checked arrays, without copying large ones."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, require_memory
+from pymc_lrm.data.alignment import numbered, row_labels
+from pymc_lrm.data.arguments import Argument, column_names, declared_levels
 from pymc_lrm.data.chunks import checked, is_lazy
 
 LARGEST_COUNT = 2**53  # beyond it, floats skip whole numbers
 
 
-def column_names(value: Any) -> tuple[str, ...] | None:
-    """The column labels of a pandas, polars or xarray table, or the name of a series."""
-    if hasattr(value, "columns"):
-        return tuple(map(str, value.columns))
-    if hasattr(value, "dims") and len(value.dims) == 2 and value.dims[1] in value.coords:
-        return tuple(map(str, value.coords[value.dims[1]].values))
-    name = getattr(value, "name", None)
-    return (name,) if isinstance(name, str) and not is_lazy(value) and len(value.shape) == 1 else None
-
-
-def as_array(value: Any, argument: str) -> Any:
+def as_array(value: Any, name: str | Argument) -> Any:
     """A non-empty NumPy or Dask array with no masked or null entry."""
     if hasattr(value, "owner") and hasattr(value, "type"):
-        raise TypeError(f"{argument} must be data, not the PyTensor variable {value}. Pass its array.")
+        raise TypeError(f"{name} must be data, not the PyTensor variable {value}. Pass its array.")
     if value is None or isinstance(value, str | bytes | dict | set) or hasattr(value, "data_vars"):
-        raise TypeError(f"{argument} must be an array, a list or a table, not {type(value).__name__}.")
+        raise TypeError(f"{name} must be an array, a list or a table, not {type(value).__name__}.")
+    argument = Argument.of(value, name)
     if hasattr(value, "dims") and hasattr(value, "data"):
         value = value.data
     if np.ma.isMaskedArray(value):
-        reject(np.ma.getmaskarray(value), value.data, argument, "has a missing (masked) value", _DROP)
+        remedy = "Remove or fill it: only Ising and Potts lattices take unobserved sites."
+        argument.reject(np.ma.getmaskarray(value), value.data, "has a missing (masked) value", remedy)
     array = value if is_lazy(value) else _in_memory(value, argument)
     if array.ndim == 0:
-        raise ValueError(f"{argument} must be an array, not the single value {array}.")
+        raise ValueError(f"{name} must be an array, a list or a table, not the single value {array}.")
     if np.isnan(array.size):
-        raise ValueError(f"{argument} has chunks of unknown size. Call its compute_chunk_sizes() first.")
+        raise ValueError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes() first.")
     if array.size == 0:
-        raise ValueError(f"{argument} is empty: its shape is {array.shape}.")
+        raise ValueError(f"{name} is empty: its shape is {array.shape}.")
     return array
 
 
-_DROP = "Remove or fill it; on a lattice, mark it with numpy.ma.masked_invalid."
+def is_sparse(value: Any) -> bool:
+    return not isinstance(value, np.ndarray | list) and scipy.sparse.issparse(value)
 
 
-def _in_memory(value: Any, argument: str) -> Array:
+def _in_memory(value: Any, argument: Argument) -> Array:
+    if is_sparse(value):
+        require_memory(math.prod(value.shape), f"Writing out the sparse {argument}, of shape {value.shape},")
+        return value.toarray()
     try:
         array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
     except ValueError as error:
@@ -53,7 +54,7 @@ def _in_memory(value: Any, argument: str) -> Array:
     if array.dtype.kind not in "OT" or array.size == 0:
         return array
     missing = np.vectorize(_is_null, otypes=[bool])(array)
-    reject(missing, array, argument, "has a missing value", _DROP)
+    argument.reject(missing, array, "has a missing value", argument.if_missing)
     return np.array(array.tolist())
 
 
@@ -61,56 +62,67 @@ def _is_null(entry: Any) -> bool:
     return entry is None or type(entry).__name__ in ("NAType", "NaTType") or bool(entry != entry)
 
 
-def reject(bad: Array, block: Array, argument: str, fault: str, remedy: str = "", origin: Any = 0) -> None:
-    """Raise for the first entry at which ``bad`` holds, naming it and its position."""
-    if not bad.any():
-        return
-    index = np.unravel_index(np.argmax(bad), bad.shape)
-    position = ", ".join(map(str, np.add(index, origin)))
-    raise ValueError(f"{argument} {fault}: {block[index]} at position [{position}]. {remedy}".strip())
-
-
-def _check_finite(argument: str, block: Array, origin: Sequence[int]) -> None:
+def _check_finite(argument: Argument, block: Array, origin: Sequence[int]) -> None:
     if not np.isfinite(block).all():
-        reject(np.isnan(block), block, argument, "has a missing value (NaN)", _DROP, origin)
-        reject(np.isinf(block), block, argument, "has an infinite value", origin=origin)
+        argument.reject(np.isnan(block), block, "has a missing value (NaN)", argument.if_missing, origin)
+        argument.reject(np.isinf(block), block, "has an infinite value", origin=origin)
 
 
-def finite(array: Any, argument: str) -> Any:
+def finite(array: Any, argument: Argument) -> Any:
     """The array, if it holds no NaN or infinity."""
     return checked(array, partial(_check_finite, argument)) if array.dtype.kind == "f" else array
 
 
-def numbers(value: Any, argument: str) -> Any:
+def labels(value: Any, name: str) -> Any:
+    """An array of finite numbers or of text."""
+    argument = Argument.of(value, name)
+    return finite(as_array(value, argument), argument)
+
+
+def numbers(value: Any, name: str) -> Any:
     """An array of finite real numbers."""
-    array = as_array(value, argument)
+    array = labels(value, name)
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"{argument} must hold numbers, not {_kind(array)}. Convert or encode it first.")
-    return finite(array, argument)
-
-
-def _kind(array: Any) -> str:
-    return "text" if array.dtype.kind in "US" else f"values of type {array.dtype}"
-
-
-def _check_counts(argument: str, largest: float, block: Array, origin: Sequence[int]) -> None:
-    if block.dtype.kind == "f":
-        reject(
-            block != np.floor(block), block, argument, "has a fractional value, not a whole count", "", origin
+        raise TypeError(
+            f"{name} must hold numbers, but {_first_non_number(value, array, name)}. Convert it first; for "
+            "a category, make indicator columns with pandas.get_dummies, patsy or formulaic."
         )
+    return array
+
+
+def _first_non_number(value: Any, array: Any, name: str) -> str:
+    if is_lazy(array):
+        return f"it holds values of type {array.dtype}"
+    columns = (value[label] for label in value.columns) if hasattr(value, "columns") else [array]
+    for position, column in enumerate(columns):
+        entries = np.asarray(column).ravel()
+        if others := [entry for entry in entries if not isinstance(entry, Real | np.bool_)]:
+            argument = Argument.of(value, name)
+            where = (
+                argument.column(position) if hasattr(value, "columns") or len(argument.columns) == 1 else "it"
+            )
+            kind = "text" if isinstance(others[0], str) else f"values of type {type(others[0]).__name__}"
+            return f"{where} holds {kind}, such as {str(others[0])!r}"
+    return f"it holds values of type {array.dtype}"
+
+
+def _check_counts(argument: Argument, largest: float, block: Array, origin: Sequence[int]) -> None:
+    if block.dtype.kind == "f":
+        fault = "has a fractional value, not a whole count"
+        argument.reject(block != np.floor(block), block, fault, origin=origin)
     if block.min() < 0:
-        reject(block < 0, block, argument, "has a negative count", origin=origin)
+        argument.reject(block < 0, block, "has a negative count", origin=origin)
     if float(block.max()) > largest:
         fault = (
             "has a count too large to hold" if largest == LARGEST_COUNT else f"exceeds max_count={largest}"
         )
-        reject(block.astype(float) > largest, block, argument, fault, origin=origin)
+        argument.reject(block.astype(float) > largest, block, fault, origin=origin)
 
 
-def counts(value: Any, argument: str, largest: int | None = None) -> Any:
+def counts(value: Any, name: str, largest: int | None = None) -> Any:
     """An array of non-negative whole numbers, in whatever type it came."""
     limit = LARGEST_COUNT if largest is None else largest
-    return checked(numbers(value, argument), partial(_check_counts, argument, limit))
+    return checked(numbers(value, name), partial(_check_counts, Argument.of(value, name), limit))
 
 
 def vector(array: Any, argument: str) -> Any:
@@ -140,7 +152,22 @@ def frequency_vector(frequencies: Any, rows: int) -> Array | None:
     return array
 
 
-def covariates(value: Any, argument: str) -> tuple[Any, tuple[str, ...]]:
-    """A private float copy of a design matrix, and its column labels."""
-    array = matrix(numbers(value, argument), argument)
-    return array.astype(float), column_names(value) or tuple(map(str, range(array.shape[1])))
+class Covariates(NamedTuple):
+    matrix: Any  # a private copy, as floats
+    names: tuple[str, ...]
+    rows: Any  # their labels, or None
+    notes: tuple[str, ...]
+
+
+def covariates(value: Any, name: str) -> Covariates:
+    array = matrix(numbers(value, name), name)
+    argument = Argument.of(value, name)
+    notes = tuple(
+        f"In {name}, {argument.column(position)} is a category with {len(levels)} levels, but is read as a "
+        "number, with one slope. For an effect of each level, make indicator columns with "
+        "pandas.get_dummies, patsy or formulaic. If a slope is meant, convert it with astype(float)."
+        for position, levels in enumerate(declared_levels(value))
+        if levels is not None and len(levels) > 2  # a slope between two levels is their difference
+    )
+    names = column_names(value) or numbered(array.shape[1])
+    return Covariates(array.astype(float), names, row_labels(value), notes)

@@ -29,6 +29,12 @@ class Data:
         The frequencies of a table that has been written out row by row.
     givens : dict
         Values outside η on which the statistics depend, by name.
+    order : ndarray of int, optional
+        Where in ``values`` each of the family's sites is, if they were matched by label.
+    coding : str, optional
+        How the labels were read, for the diagnostics.
+    notes : tuple of str
+        Warnings about the input.
     """
 
     values: Any
@@ -38,6 +44,9 @@ class Data:
     missing: Any = None
     repeats: Array | None = None
     givens: Mapping[str, Any] = field(default_factory=dict)
+    order: Array | None = None
+    coding: str | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def has_names(self) -> bool:

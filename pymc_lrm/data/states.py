@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array, listing
+from pymc_lrm.data.arguments import Argument
 from pymc_lrm.data.chunks import PIECE, checked, is_lazy, reduce_rows
-from pymc_lrm.data.inputs import reject
 
 _LOOKUP_RANGE = 2**16
 
@@ -35,31 +35,23 @@ def distinct_labels(array: Any) -> Array:
     return reduce_rows(_distinct, array, lambda parts: np.unique(np.concatenate(parts)))
 
 
-def _check_members(states: Array, fault: str, block: Array, origin: Sequence[int]) -> None:
-    reject(~np.isin(block, states), block, "observed", fault, origin=origin)
+def _check_members(
+    states: Array, argument: Argument, fault: str, block: Array, origin: Sequence[int]
+) -> None:
+    argument.reject(~np.isin(block, states), block, fault, origin=origin)
 
 
-def require_states(array: Any, present: Array, states: Array, fault: str) -> None:
+def require_states(array: Any, present: Array, states: Array, argument: Argument, fault: str) -> None:
     """Raise, with its position, for the first entry that is not one of ``states``."""
     if not set(present.tolist()) <= set(states.tolist()):
-        outcome = checked(array, partial(_check_members, states, fault))
+        outcome = checked(array, partial(_check_members, states, argument, fault))
         if is_lazy(outcome):
             distinct_labels(outcome)
-        raise ValueError(f"observed {fault}: it holds {listing(present)}.")
-
-
-def spin_states(array: Any) -> Array:
-    """The two labels that stand for spins −1 and +1: ±1, 0/1 or booleans."""
-    if array.dtype.kind not in "biuf":
-        raise TypeError("observed must hold spins as ±1, 0/1 or booleans, not text. Encode it first.")
-    present = distinct_labels(array)
-    states = np.array([0 if 0 in present and -1 not in present else -1, 1])
-    require_states(array, present, states, "has a third value, where spins are all ±1 or all 0/1")
-    return states
+        raise ValueError(f"{argument} {fault}: it holds {listing(present)}.")
 
 
 def encode(block: Array, states: Array) -> Array:
-    """Each entry's position in ``states``, which is sorted and holds them all."""
+    """Each entry's position in ``states``, which holds them all and, if more than two, is sorted."""
     dtype = np.uint8 if len(states) < 254 else np.int64
     if len(states) == 2:
         return (block == states[1]).view(np.uint8)

@@ -11,7 +11,8 @@ import numpy as np
 from pymc_lrm._common import Array, require_memory
 from pymc_lrm._linalg import normalised
 from pymc_lrm.data import inputs
-from pymc_lrm.data.alignment import numbered
+from pymc_lrm.data.alignment import numbered, order_notes, row_labels
+from pymc_lrm.data.arguments import column_names
 from pymc_lrm.data.chunks import is_lazy
 from pymc_lrm.data.layout import pair_matrix
 from pymc_lrm.data.observations import Data
@@ -103,8 +104,9 @@ class _RowLikelihood:
 
 def read_rows(values: Any, observed: Any, frequencies: Any) -> Data:
     values = inputs.matrix(values, "observed")
-    columns = inputs.column_names(observed) or numbered(values.shape[1])
-    return Data(values, inputs.frequency_vector(frequencies, len(values)), columns)
+    columns = column_names(observed) or numbered(values.shape[1])
+    notes = order_notes(observed=row_labels(observed), frequencies=row_labels(frequencies))
+    return Data(values, inputs.frequency_vector(frequencies, len(values)), columns, notes=notes)
 
 
 def require_room_for_pairs(data: Data) -> None:

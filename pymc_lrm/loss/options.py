@@ -1,7 +1,10 @@
 """The loss options, checked once."""
 
+import reprlib
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from pymc_lrm._common import real_number
 from pymc_lrm.families.base import Family
@@ -23,7 +26,7 @@ def _require(value: Any, argument: str, valid: bool, wanted: str) -> None:
         raise TypeError(f"{argument} is the class {value.__name__}. Call it: {value.__name__}(...).")
     if not valid:
         fault = ValueError if isinstance(value, str) else TypeError
-        raise fault(f"{argument} must be {wanted}, not {value!r}.")
+        raise fault(f"{argument} must be {wanted}, not {reprlib.repr(value)}.")
 
 
 def _is_auto(value: Any) -> bool:
@@ -54,6 +57,11 @@ class Options:
             self.weights
         )
         wanted = "PoissonWeights(), InverseMultiquadric() or a function of an observation"
+        if not known and np.iterable(self.weights) and not isinstance(self.weights, str):
+            raise TypeError(
+                f"weights must be {wanted}, which damp outliers, and not an array. To say how often each row "
+                "occurs, pass frequencies=."
+            )
         _require(self.weights, "weights", known, wanted)
 
         if not self.calibrates:

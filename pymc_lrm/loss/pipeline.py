@@ -98,6 +98,7 @@ def calibrate_choice(
     record = {
         "family": repr(family),
         "n": round(estimate.n),
+        **({} if data.coding is None else {"coding": data.coding}),
         **estimate.settings(),
         "ratios_reason": choice.reason,
         **({} if options.weights is None else {"weights": describe(options.weights)}),
@@ -111,7 +112,7 @@ def calibrate_choice(
 
 
 def _all_findings(choice: Choice, family: Family, data: Data) -> list[str]:
-    return [*findings(choice.estimate, family.layout(data)), *choice.notes]
+    return [*data.notes, *findings(choice.estimate, family.layout(data)), *choice.notes]
 
 
 def _following_the_posterior(estimate: Estimate, options: Options, seed: Seed) -> tuple[Estimate, Scaled]:

@@ -54,6 +54,8 @@ class Plan:
 
 def _describe_term(name: str, record: Mapping) -> Iterator[str]:
     yield f"Term {name}: {record['family']}, n = {record['n']:,}"
+    if "coding" in record:
+        yield f"  coding  {record['coding']}"
     yield f"  ratios  {record['ratios']}: {record['ratios_reason']}"
     reached = f", coverage {record['coverage']:.1%}" if "coverage" in record else ""
     yield f"  beta    {record['beta']:.4g}{reached}, {record['calibration']}: {record['calibration_reason']}"

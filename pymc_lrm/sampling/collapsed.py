@@ -1,7 +1,7 @@
 """Move the variables that a block is conditioned on, with the block's coefficients carried along.
 
-Alternating between a Gaussian block and NUTS crawls when the two are correlated, as a series' intercept and
-feedback are. Here the coefficients keep their place relative to their conditional mean and covariance, which
+Alternating between a Gaussian block and NUTS crawls when the two are correlated, as an intercept and an
+autoregression are. Here the coefficients keep their place relative to their conditional mean and covariance, which
 for a Gaussian is the same as integrating them out.
 """
 

@@ -78,7 +78,8 @@ class Fit:
 
     def __repr__(self) -> str:
         family, ratios = self.diagnostics["family"], self.diagnostics["ratios"]
-        return f"Fit of {family} with {ratios}, β={self.beta:.3g}\n{self.summary()}"
+        coding = f"; {self.diagnostics['coding']}" if "coding" in self.diagnostics else ""
+        return f"Fit of {family} with {ratios}, β={self.beta:.3g}{coding}\n{self.summary()}"
 
 
 def fit(

@@ -7,6 +7,7 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm.data import inputs
+from pymc_lrm.data.alignment import order_notes, row_labels
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import shape_of
@@ -53,9 +54,11 @@ class CMP(RowFamily):
         return (dispersion < 0) | ((dispersion == 0) & (log_rate >= 0))
 
 
-def read_counts(observed: Any, frequencies: Any) -> Data:
+def read_counts(observed: Any, frequencies: Any, **other_rows: Any) -> Data:
+    """``other_rows`` are the row labels of the other arguments that are paired with the counts."""
     values = inputs.vector(inputs.counts(observed, "observed"), "observed")
-    return Data(values, inputs.frequency_vector(frequencies, len(values)))
+    notes = order_notes(observed=row_labels(observed), frequencies=row_labels(frequencies), **other_rows)
+    return Data(values, inputs.frequency_vector(frequencies, len(values)), notes=notes)
 
 
 def count_summaries(values: Array) -> dict[str, float]:

@@ -1,13 +1,14 @@
 """Conway-Maxwell-Poisson counts with covariates."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymc_lrm._common import Array, listing, require_memory
+from pymc_lrm._common import Array, listing, require_memory, warn
 from pymc_lrm.data import inputs
-from pymc_lrm.data.alignment import are_names
+from pymc_lrm.data.alignment import are_names, order_notes, row_labels
 from pymc_lrm.data.chunks import delayed_rows, is_lazy, side_by_side
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
@@ -33,7 +34,7 @@ class CMPRegression(RowFamily, HasCovariates):
 
     Parameters
     ----------
-    X : array or DataFrame, shape (n, k)
+    X : array, DataFrame, sparse matrix, or a matrix of patsy or formulaic, shape (n, k)
         Covariates of the log rate, on any scale. Include a column of ones for an intercept.
     offset : array, shape (n,), optional
         Added to the log rate.
@@ -47,7 +48,9 @@ class CMPRegression(RowFamily, HasCovariates):
     offsets = (-1, 1)
 
     def __init__(self, X: Any, offset: Any = None, Z: Any = None, *, groups: Any = None) -> None:
-        self._X, self._covariates = inputs.covariates(X, "X")
+        self._X, self._covariates, _, self._notes = inputs.covariates(X, "X")
+        arguments = {"X": X, "offset": offset, "Z": Z, "groups": groups}
+        self._row_labels = {name: row_labels(value) for name, value in arguments.items()}
         self._length = len(self._X)
         self._offset = self._Z = self._members = None
         self._dispersion_labels: tuple[str, ...] | None = None
@@ -56,9 +59,10 @@ class CMPRegression(RowFamily, HasCovariates):
             offset = np.full(self._length, offset) if np.isscalar(offset) else offset
             self._offset = inputs.vector(inputs.numbers(offset, "offset"), "offset").astype(float)
         if Z is not None:
-            self._Z, self._dispersion_labels = inputs.covariates(Z, "Z")
+            self._Z, self._dispersion_labels, _, notes = inputs.covariates(Z, "Z")
+            self._notes += notes
         if groups is not None:
-            labels = inputs.vector(inputs.finite(inputs.as_array(groups, "groups"), "groups"), "groups")
+            labels = inputs.vector(inputs.labels(groups, "groups"), "groups")
             self._groups, self._members = np.unique(np.asarray(labels), return_inverse=True)
         for name, array in (("offset", self._offset), ("Z", self._Z), ("groups", self._members)):
             self._check_length(name, array)
@@ -75,9 +79,9 @@ class CMPRegression(RowFamily, HasCovariates):
             raise ValueError(f"{name} has {len(array)} rows, but X has {self._length}.")
 
     def read(self, observed: Any, frequencies: Any) -> Data:
-        data = read_counts(observed, frequencies)
+        data = read_counts(observed, frequencies, **self._row_labels)
         self._check_length("observed", data.values)
-        return data
+        return replace(data, notes=data.notes + self._notes)
 
     def blank(self, size: Any, rng: np.random.Generator) -> Data:
         if size not in (None, self._length, (self._length,)):
@@ -176,6 +180,8 @@ class CMPRegression(RowFamily, HasCovariates):
                 fitted = "without" if old is None else "with"
                 raise ValueError(f"The regression was fitted {fitted} {name}, so predict {fitted} it too.")
         family = CMPRegression(X, offset, Z, groups=groups)
+        for note in order_notes(**family._row_labels):
+            warn(note)
         family._X, family._covariates = _matched(family._X, family._covariates, self._covariates, "X")
         if self._dispersion_labels and family._dispersion_labels:
             labels = family._dispersion_labels, self._dispersion_labels

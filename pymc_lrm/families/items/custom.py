@@ -9,6 +9,7 @@ import numpy as np
 from pymc_lrm._common import Array, NoDistributionError, require_memory, whole_number
 from pymc_lrm.data import inputs
 from pymc_lrm.data.alignment import numbered
+from pymc_lrm.data.arguments import Argument
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.rowwise import apply_to_rows
@@ -54,7 +55,10 @@ class ExponentialFamily(MultivariateFamily):
             values = inputs.counts(observed, "observed")
         else:
             values = inputs.numbers(observed, "observed")
-            require_states(values, distinct_labels(values), self._states, "has a value outside the support")
+            argument = Argument.of(observed, "observed")
+            require_states(
+                values, distinct_labels(values), self._states, argument, "has a value outside the support"
+            )
         data = read_rows(values, observed, frequencies)
         return replace(data, values=data.values[:, 0]) if len(data.columns) == 1 else data
 

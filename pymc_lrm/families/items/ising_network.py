@@ -13,7 +13,7 @@ from pymc_lrm._linalg import normalised
 from pymc_lrm.data import inputs
 from pymc_lrm.data.layout import Layout, pair_labels, pair_matrix
 from pymc_lrm.data.observations import Data
-from pymc_lrm.data.states import spin_states
+from pymc_lrm.data.spins import read_spin_columns
 from pymc_lrm.families.base import shape_of
 from pymc_lrm.families.capabilities import HasEdges
 from pymc_lrm.families.multivariate import (
@@ -35,18 +35,20 @@ _MOST_ITEMS_DRAWN_EXACTLY = 14
 class IsingNetwork(MultivariateFamily, HasEdges):
     """Rows of binary items, p(s) ∝ exp(Σ fieldᵢ·sᵢ + Σ couplingᵢⱼ·sᵢsⱼ), with s = ±1.
 
-    0/1 and booleans are mapped to ±1, so a coupling is a quarter of the conditional log odds ratio. Pairs
-    are in the order of ``numpy.triu_indices(d, 1)``.
+    A coupling is a quarter of the conditional log odds ratio. Pairs are in the order of
+    ``numpy.triu_indices(d, 1)``. Items may have any two labels, as for `Ising`. Where their labels differ,
+    results hold the data as 0/1.
     """
 
     sweeps = 200
 
     def read(self, observed: Any, frequencies: Any) -> Data:
-        data = read_rows(inputs.numbers(observed, "observed"), observed, frequencies)
+        data = read_rows(inputs.labels(observed, "observed"), observed, frequencies)
         if len(data.columns) < 2:
             raise ValueError(f"observed needs at least 2 columns, but has shape {np.shape(observed)}.")
         require_room_for_pairs(data)
-        return replace(data, states=spin_states(data.values))
+        spins = read_spin_columns(data.values, observed)
+        return replace(data, values=spins.values, states=spins.states, coding=spins.coding)
 
     def blank(self, size: Any, rng: np.random.Generator) -> Data:
         return self.read(rng.choice([-1, 1], shape_of(size, (2,), "(rows, items)")), None)
@@ -55,7 +57,7 @@ class IsingNetwork(MultivariateFamily, HasEdges):
         return Layout({"field": data.columns, "coupling": pair_labels(data.columns)})
 
     def rows(self, data: Data) -> Any:
-        return 2 * (data.values > 0).astype(np.int8) - 1
+        return 2 * (data.values == data.states[1]).astype(np.int8) - 1
 
     def blocks(self, rows: Array) -> list[Sites]:
         contexts, ones = rest_of_row(rows), np.ones((len(rows), 1))
@@ -86,7 +88,7 @@ class IsingNetwork(MultivariateFamily, HasEdges):
         return data.states[(spins > 0).astype(int)]
 
     def summaries(self, data: Data) -> dict[str, float]:
-        scores = np.sum(data.values > 0, axis=1)
+        scores = np.sum(self.rows(data) > 0, axis=1)
         extremes = {"share with no item": scores == 0, "share with every item": scores == len(data.columns)}
         return super().summaries(data) | {name: rows.mean() for name, rows in extremes.items()}
 

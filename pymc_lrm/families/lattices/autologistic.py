@@ -8,9 +8,11 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm.data import inputs
+from pymc_lrm.data.adjacency import read_adjacency
+from pymc_lrm.data.alignment import order_notes, row_labels
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
-from pymc_lrm.data.states import spin_states
+from pymc_lrm.data.spins import read_spins
 from pymc_lrm.data.tables import row_keys
 from pymc_lrm.families.base import Family, shape_of
 from pymc_lrm.families.capabilities import Simulable
@@ -23,13 +25,15 @@ from pymc_lrm.sites.patterns import Patterns
 class Autologistic(Family, Simulable):
     """Spins s = ±1 on a graph, p(s) ∝ exp(Σ sᵢ·Xᵢ·coef + coupling·Σ sᵢsⱼ), with each edge counted once.
 
-    ``observed`` is one value for each site, or a stack of such rows; 0/1 and booleans are mapped to ±1. A
+    ``observed`` is one value for each site, or a stack of such rows, with any two labels, as for `Ising`. A
     coefficient is half the conditional log odds ratio.
 
     Parameters
     ----------
-    adjacency : sparse or dense matrix, shape (sites, sites)
-        Symmetric and non-negative, with a zero diagonal. Entries other than 0 and 1 weight their edges.
+    adjacency : sparse or dense matrix, DataFrame or networkx graph
+        Symmetric and non-negative, with a zero diagonal. Entries other than 0 and 1 weight their edges, as
+        does a graph's attribute ``weight``. Its labels are matched with the index of ``X`` and of
+        ``observed``. If only one of those two has the labels, the other is taken to be in the same order.
     X : array or DataFrame, shape (sites, k), optional
         Covariates. Include a column of ones for an intercept. The default is that column alone.
     """
@@ -37,90 +41,88 @@ class Autologistic(Family, Simulable):
     sweeps = 100
 
     def __init__(self, adjacency: Any, X: Any = None) -> None:
-        self._graph = SiteGraph(_read_adjacency(adjacency))
-        self._sites = self._graph.adjacency.shape[0]
-        design, labels = inputs.covariates(np.ones(self._sites) if X is None else X, "X")
-        self._covariates = ("intercept",) if X is None else labels
-        self._X = np.asarray(design)
-        if len(self._X) != self._sites:
-            raise ValueError(f"X has {len(self._X)} rows, but adjacency has {self._sites} sites.")
+        self._adjacency = read_adjacency(adjacency)
+        self._graph = SiteGraph(self._adjacency.matrix)
+        self._sites = self._adjacency.matrix.shape[0]
+        self._X = inputs.covariates(np.ones(self._sites) if X is None else X, "X")
+        self._covariates = ("intercept",) if X is None else self._X.names
+        if len(self._X.matrix) != self._sites:
+            raise ValueError(f"X has {len(self._X.matrix)} rows, but adjacency has {self._sites} sites.")
+        self._X_placement = self._adjacency.place(self._X.rows, "X")
 
     def __repr__(self) -> str:
-        return f"Autologistic({self._sites} sites, {len(self._graph.edges[0])} edges)"
+        return f"Autologistic({self._sites} sites, {len(self._graph.edges.weights)} edges)"
 
     def read(self, observed: Any, frequencies: Any) -> Data:
         if frequencies is not None:
             raise ValueError("frequencies do not apply to the sites of a graph.")
-        values = np.asarray(inputs.numbers(observed, "observed"))
+        values = np.asarray(inputs.labels(observed, "observed"))
         values = values[:, 0] if values.shape == (self._sites, 1) else values
         if values.ndim > 2 or values.shape[-1] != self._sites:
             raise ValueError(f"observed has shape {values.shape}, but adjacency has {self._sites} sites.")
-        return Data(values, states=spin_states(values))
-
-    def blank(self, size: Any, rng: np.random.Generator) -> Data:
-        shape = shape_of(self._sites if size is None else size, (1, 2), "(sites,) or (copies, sites)")
-        return self.read(rng.choice([-1, 1], shape), None)
+        labels = row_labels(observed if values.ndim == 1 else getattr(observed, "T", None))
+        placement = self._adjacency.place(labels, "observed")
+        order = self._X_placement.order if placement.order is None else placement.order
+        notes = self._X.notes + self._X_placement.notes + placement.notes
+        if placement.order is None or self._X_placement.order is None:
+            notes += order_notes(observed=labels, X=self._X.rows)
+        if order is None:
+            notes += self._adjacency.notes_without_labels()
+        spins = read_spins(values, observed)
+        return Data(values, states=spins.states, order=order, coding=spins.coding, notes=notes)
 
     def layout(self, data: Data) -> Layout:
         return Layout({"coef": self._covariates, "coupling": None})
 
     def _spins(self, data: Data) -> Array:
-        return np.where(data.values > 0, 1.0, -1.0).reshape(-1, self._sites)
+        """A row for each copy, in the graph's order."""
+        spins = np.where(data.values == data.states[1], 1.0, -1.0).reshape(-1, self._sites)
+        return spins if data.order is None else spins[:, data.order]
+
+    def _design(self, data: Data) -> Array:
+        """X in the graph's order."""
+        order = data.order if self._X_placement.order is None else self._X_placement.order
+        return np.asarray(self._X.matrix if order is None else self._X.matrix[order])
 
     def patterns(self, data: Data, pool: bool = True) -> Patterns:
         spins = self._spins(data)
-        design = np.column_stack([np.tile(self._X, (len(spins), 1)), (spins @ self._graph.adjacency).ravel()])
+        around = spins @ self._graph.adjacency
+        design = np.column_stack([np.tile(self._design(data), (len(spins), 1)), around.ravel()])
         keys = row_keys(np.column_stack([design, spins.ravel()]))
         _, first, pattern_of, counts = np.unique(keys, True, True, True)
-        size, design = design.shape[1], design[first]
+        design = design[first]
+        size = design.shape[1]
         sites = spin_sites(np.arange(size), spins.ravel()[first] > 0, row_keys(design), design)
         products = partial(_neighbour_products, self._graph.adjacency, pattern_of.reshape(spins.shape))
         notes = () if np.ptp(spins) else ("Every site has the same value.",)
         return Patterns([sites], counts.astype(float), size, MarkovField(products), notes)
 
-    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        states, pull = np.array(self._spins(data) > 0, np.int32, order="C"), 2 * (self._X @ eta[:-1])
-        for row in states:
-            self._graph.advance(rng, row, 2, 2 * eta[-1], pull, sweeps)
-        return data.states[states].reshape(data.values.shape)
-
     def total_statistics(self, data: Data) -> Array:
         spins = self._spins(data)
-        return np.append(spins.sum(axis=0) @ self._X, np.sum((spins @ self._graph.adjacency) * spins) / 2)
+        agreement = np.sum((spins @ self._graph.adjacency) * spins) / 2
+        return np.append(spins.sum(axis=0) @ self._design(data), agreement)
+
+    def blank(self, size: Any, rng: np.random.Generator) -> Data:
+        shape = shape_of(self._sites if size is None else size, (1, 2), "(sites,) or (copies, sites)")
+        return self.read(rng.choice([-1, 1], shape), None)
+
+    def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        states = np.array(self._spins(data) > 0, np.int32, order="C")
+        pull = 2 * (self._design(data) @ eta[:-1])
+        for row in states:
+            self._graph.advance(rng, row, 2, 2 * eta[-1], pull, sweeps)
+        states = states if data.order is None else states[:, np.argsort(data.order)]
+        return data.states[states].reshape(data.values.shape)
 
     def summaries(self, data: Data) -> dict[str, float]:
-        spins, adjacency = self._spins(data), self._graph.adjacency
+        spins = self._spins(data)
+        adjacency = self._graph.adjacency
         named = zip(self.layout(data).names, self.total_statistics(data) / spins.size, strict=True)
-        alone = np.isclose(spins * (spins @ adjacency), -adjacency.sum(axis=0)).mean()
-        return {f"statistic of {name}": x for name, x in named} | {
-            "share of sites unlike every neighbour": alone
-        }
+        alone = np.isclose(spins * (spins @ adjacency), -adjacency.sum(axis=0))
+        summaries = {f"statistic of {name}": value for name, value in named}
+        return summaries | {"share of sites unlike every neighbour": alone.mean()}
 
 
 def _neighbour_products(adjacency: "scipy.sparse.csr_array", pattern_of: Array, scores: Array) -> Array:
     linked = adjacency.astype(bool)
     return np.sum([scores[copy].T @ (linked @ scores[copy]) for copy in pattern_of], axis=0)
-
-
-def _read_adjacency(adjacency: Any) -> "scipy.sparse.csr_array":
-    given = (
-        adjacency if scipy.sparse.issparse(adjacency) else np.asarray(inputs.numbers(adjacency, "adjacency"))
-    )
-    if len(given.shape) != 2 or given.shape[0] != given.shape[1]:
-        raise ValueError(f"adjacency must be a square matrix, but has shape {given.shape}.")
-    matrix = scipy.sparse.csr_array(given.astype(float))
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    entries, unequal = matrix.tocoo(), (matrix != matrix.T).tocoo()
-    faults = [
-        ("must be finite and non-negative", entries, ~(np.isfinite(entries.data) & (entries.data > 0))),
-        ("must have a zero diagonal", entries, entries.row == entries.col),
-        ("must be symmetric", unequal, unequal.data),
-    ]
-    for rule, where, bad in faults:
-        if bad.any():
-            row, column = where.row[bad][0], where.col[bad][0]
-            raise ValueError(
-                f"adjacency {rule}, but holds {matrix[row, column]} at position [{row}, {column}]."
-            )
-    return matrix

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
-from pymc_lrm.data.states import spin_states
+from pymc_lrm.data.spins import read_spins
 from pymc_lrm.families.lattices.lattice import Lattice
 
 _SPINS = np.array([-1, 1])
@@ -16,8 +16,11 @@ _SPINS = np.array([-1, 1])
 class Ising(Lattice):
     """Spins s = ±1 on a grid, p(s) ∝ exp(field·Σ sᵢ + coupling·Σ sᵢsⱼ), with each edge counted once.
 
-    0/1 and booleans are mapped to ±1. An extra leading axis of ``observed`` is a stack of independent grids.
-    The masked entries of a ``numpy.ma`` array are sites that exist but were not observed.
+    ``observed`` may have any two labels. The higher number is +1; of text, the later declared category, or
+    else the later in the alphabet. The diagnostics say which under ``coding``.
+
+    An extra leading axis is a stack of independent grids. The masked entries of a ``numpy.ma`` array are
+    sites that exist but were not observed.
 
     Parameters
     ----------
@@ -35,8 +38,9 @@ class Ising(Lattice):
     ) -> None:
         super().__init__(boundary, neighbours, ndim, mask)
 
-    def find_states(self, values: Any) -> Array:
-        return spin_states(values)
+    def with_states(self, values: Any, observed: Any) -> Data:
+        spins = read_spins(values, observed)
+        return Data(values, states=spins.states, coding=spins.coding)
 
     def simulated_states(self) -> Array:
         return _SPINS

@@ -1,6 +1,7 @@
 """What Ising and Potts lattices have in common: geometry, masks, and the pattern table."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -10,6 +11,8 @@ import scipy
 
 from pymc_lrm._common import Array, require_memory, whole_number
 from pymc_lrm.data import inputs
+from pymc_lrm.data.alignment import order_notes, row_labels
+from pymc_lrm.data.arguments import Argument
 from pymc_lrm.data.chunks import is_lazy
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import encode
@@ -40,14 +43,15 @@ class Lattice(Family, HasImage):
         steps = np.array([step for step in product((-1, 0, 1), repeat=ndim) if any(step)])
         self._steps = steps if neighbours == corners else steps[np.abs(steps).sum(axis=1) == 1]
         self._mask = None if mask is None else _read_mask(mask, ndim)
+        self._mask_rows = row_labels(mask)
         self._graphs: dict[tuple[int, ...], SiteGraph] = {}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(boundary={self.boundary!r}, neighbours={self.neighbours})"
 
     @abstractmethod
-    def find_states(self, values: Any) -> Array:
-        """The sorted labels of the states."""
+    def with_states(self, values: Any, observed: Any) -> Data:
+        """Checked values with the labels of their states. ``observed`` is what the user gave."""
 
     @abstractmethod
     def simulated_states(self) -> Array: ...
@@ -70,12 +74,15 @@ class Lattice(Family, HasImage):
         missing = np.ma.getmaskarray(observed) if np.ma.is_masked(observed) else None
         if missing is not None:
             observed = _filled(np.ma.getdata(observed), missing)
-        values = inputs.as_array(observed, "observed")
+        hint = "Fill it, or mark it as unobserved with numpy.ma.masked_invalid."
+        argument = replace(Argument.of(observed, "observed"), if_missing=hint)
+        values = inputs.as_array(observed, argument)
         self._check_shape(values.shape)
         if self._mask is not None:
             values = _filled(values, np.broadcast_to(self._mask, values.shape))
-        values = inputs.finite(values, "observed")
-        return Data(values, states=self.find_states(values), missing=missing)
+        data = self.with_states(inputs.finite(values, argument), observed)
+        notes = order_notes(observed=row_labels(observed), mask=self._mask_rows)
+        return replace(data, missing=missing, notes=notes)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) not in (self.ndim, self.ndim + 1):
@@ -128,7 +135,7 @@ class Lattice(Family, HasImage):
         states = self._numbered(data.expanded())
         graph = self._graph(data)
         return self.field_statistics(
-            states[self._present(data)], graph.agreement(states), len(graph.edges[0])
+            states[self._present(data)], graph.agreement(states), len(graph.edges.weights)
         )
 
     def image(self, data: Data) -> "np.ma.MaskedArray":

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_lrm._common import Array, listing, whole_number
 from pymc_lrm.data import inputs
+from pymc_lrm.data.arguments import Argument
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import distinct_labels, require_states
@@ -45,16 +46,25 @@ class Potts(Lattice):
         elif states is not None:
             self._size = whole_number(states, "states", 2)
 
-    def find_states(self, values: Any) -> Array:
+    def with_states(self, values: Any, observed: Any) -> Data:
+        return Data(values, states=self._find_states(values, Argument.of(observed, "observed")))
+
+    def _find_states(self, values: Any, argument: Argument) -> Array:
         present = distinct_labels(values)
         if self._labels is not None:
             require_states(
-                values, present, self._labels, f"has a label outside states=[{listing(self._labels)}]"
+                values,
+                present,
+                self._labels,
+                argument,
+                f"has a label outside states=[{listing(self._labels)}]",
             )
             return self._labels
         if present.dtype.kind == "f":
             whole = present[present == np.floor(present)]
-            require_states(values, present, whole, "has a fractional label, so it is not cut into classes")
+            require_states(
+                values, present, whole, argument, "has a fractional label, so it is not cut into classes"
+            )
         if self._size is None and len(present) < 2:
             raise ValueError(
                 f"observed has one colour, {present[0]}, so the number of classes is unknown. Give "

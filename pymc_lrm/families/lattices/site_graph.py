@@ -3,12 +3,21 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
+
+
+class Edges(NamedTuple):
+    """Each edge once."""
+
+    first: Array
+    second: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
@@ -18,10 +27,9 @@ class SiteGraph:
     adjacency: "scipy.sparse.csr_array"
 
     @cached_property
-    def edges(self) -> tuple[Array, Array, Array]:
-        """Each edge once: its two ends and its weight."""
+    def edges(self) -> Edges:
         upper = scipy.sparse.triu(self.adjacency, 1, format="coo")
-        return upper.row.astype(np.uint32), upper.col.astype(np.uint32), upper.data.astype(float)
+        return Edges(upper.row.astype(np.uint32), upper.col.astype(np.uint32), upper.data.astype(float))
 
     @cached_property
     def _neighbours(self) -> tuple[Array, Array, Array]:
