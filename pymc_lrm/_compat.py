@@ -15,6 +15,11 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 IfElse = import_module("pytensor.conditional.op" if PYMC_6 else "pytensor.ifelse").IfElse
 
+_SOLVERS = import_module("pytensor.tensor.linalg" if PYMC_6 else "pytensor.tensor.slinalg")
+SOLVES = (_SOLVERS.Solve, _SOLVERS.SolveTriangular, _SOLVERS.CholeskySolve)
+Cholesky = _SOLVERS.Cholesky
+MatrixInverse = import_module("pytensor.tensor.linalg" if PYMC_6 else "pytensor.tensor.nlinalg").MatrixInverse
+
 Result: TypeAlias = Any  # arviz.InferenceData on PyMC 5, xarray.DataTree on PyMC 6
 
 

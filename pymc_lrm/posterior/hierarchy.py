@@ -1,13 +1,12 @@
 """The common form of every prior that has a Gibbs sampler.
 
 Coefficient θⱼ is N(meanⱼ, sdⱼ²) on its interval, or exactly 0 when its indicator is off, with
-log sdⱼ = log_sdⱼ + Σₖ exponentⱼₖ·uₖ. The log scales uₖ are independent, each with the log-density
-a·u − b·exp(c·u) − d·log(1 + e·exp(2u)): that covers the gamma, inverse gamma, half-normal and half-t.
+log sdⱼ = log_sdⱼ + Σₖ exponentⱼₖ·uₖ. The log scales uₖ are independent, each with a `ScalePrior`.
 Centred and non-centred ways of writing a model have the same form, and so mix equally well.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,19 @@ from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 
 SLICE_WIDTH = 10.0  # on the log scale
+
+
+class ScalePrior(NamedTuple):
+    """The log-density of u, the log of a scale: power·u − rate·exp(growth·u) − tail·log(1 + knee·exp(2u)).
+
+    That covers the gamma, the inverse gamma, the half-normal and the half-t.
+    """
+
+    power: Any
+    rate: Any = 0.0
+    growth: Any = 0.0
+    tail: Any = 0.0
+    knee: Any = 0.0
 
 
 class Hierarchy(NamedTuple):
@@ -26,7 +38,7 @@ class Hierarchy(NamedTuple):
     starts: Array
     members: Array
     exponents: Array
-    scale_priors: Array  # (scales, 5): a, b, c, d, e
+    scale_priors: Array  # a row for each scale, with the fields of `ScalePrior`
     group: Array  # of each coefficient's indicator; −1 if it has none
     odds: Array  # (groups, 2): for and against inclusion
     learnt: Array  # whether a group's odds are the parameters of a beta prior
@@ -63,11 +75,14 @@ def sd_of(log_sd: float) -> float:
 
 @kernel
 def log_scale_prior(priors: Array, scale: int, log_scale: float) -> float:
-    density = priors[scale, 0] * log_scale
-    if priors[scale, 1]:
-        density -= priors[scale, 1] * np.exp(priors[scale, 2] * log_scale)
-    if priors[scale, 3]:
-        density -= priors[scale, 3] * np.log1p(priors[scale, 4] * np.exp(2 * log_scale))
+    prior = ScalePrior(
+        priors[scale, 0], priors[scale, 1], priors[scale, 2], priors[scale, 3], priors[scale, 4]
+    )
+    density = prior.power * log_scale
+    if prior.rate:
+        density -= prior.rate * np.exp(prior.growth * log_scale)
+    if prior.tail:
+        density -= prior.tail * np.log1p(prior.knee * np.exp(2 * log_scale))
     return density
 
 

@@ -1,7 +1,9 @@
-"""The independent quantities in which the rewriter writes η."""
+"""Atoms: the independent quantities in which the rewriter writes η."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -9,7 +11,8 @@ from pytensor.graph.basic import Variable
 from pymc_lrm._common import Array
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.polynomials import Monomial, Polynomial
-from pymc_lrm.rewriter.priors.rules import Law, UnsuitableError
+from pymc_lrm.rewriter.priors.law import Law
+from pymc_lrm.rewriter.refusals import UnsuitableError
 
 _REAL_TYPES = ("float64", "float32")
 
@@ -27,6 +30,14 @@ class Source:
     def is_given(self) -> bool:
         return self.law is None and self.logs is None
 
+    @property
+    def is_scale(self) -> bool:
+        """Whether its prior is one that a scale can have."""
+        return self.law is not None and self.law.as_scale is not None
+
+    def polynomials(self) -> Array:
+        return poly.array_of(map(poly.atom, self.numbers.ravel().tolist()), self.numbers.shape)
+
 
 class Atoms:
     """Numbers the atoms, and applies the rules that depend on what an atom can be."""
@@ -34,17 +45,30 @@ class Atoms:
     def __init__(self) -> None:
         self.sources: list[Source] = []
         self.owners: dict[int, Source] = {}
+        # The model's density has the further factor Π atom^power, where a prior omits its normaliser.
+        self.extra_powers: dict[int, float] = defaultdict(float)
 
     def __len__(self) -> int:
         return len(self.owners) + 1
 
     def add(
         self, variable: Variable, shape: tuple[int, ...], law: Law | None = None, logs: Array | None = None
-    ) -> Array:
+    ) -> Source:
         numbers = len(self) + np.arange(math.prod(shape)).reshape(shape)
         self.sources.append(Source(variable, numbers, law, logs))
         self.owners.update(dict.fromkeys(numbers.ravel().tolist(), self.sources[-1]))
-        return poly.array_of(map(poly.atom, numbers.ravel().tolist()), shape)
+        return self.sources[-1]
+
+    def sources_in(self, values: Any) -> list[Source]:
+        """The owner of each atom in some numbers or polynomials."""
+        return (
+            [self.owners[number] for number in poly.atoms_in(values.flat)] if poly.is_random(values) else []
+        )
+
+    def weigh_by(self, scale: Polynomial) -> None:
+        """Multiply the model's density by a scale."""
+        for number, power in self._lone_term(scale, "a normaliser")[0]:
+            self.extra_powers[number] += power
 
     def _is_positive(self, number: int) -> bool:
         source = self.owners[number]

@@ -1,12 +1,13 @@
 """η as offset + matrix·θ, whose entries may depend on given atoms."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy
 
 from pymc_lrm._common import Array
-from pymc_lrm.rewriter.polynomials import Monomial, PolynomialMap
+from pymc_lrm.rewriter.polynomials import ONE, Monomial, PolynomialMap
 from pymc_lrm.rewriter.roles import Roles
 
 _DENSE = 40_000  # entries
@@ -14,23 +15,23 @@ _DENSE = 40_000  # entries
 
 class Design:
     def __init__(self, eta: Array, roles: Roles) -> None:
-        terms = [
-            (row, *roles.read(monomial), weight)
-            for row, p in enumerate(eta)
-            for monomial, weight in p.items()
-        ]
+        read = cache(roles.read)
+        terms = [(row, *term) for row, polynomial in enumerate(eta) for term in polynomial.items()]
+        readings = [read(monomial) for _, monomial, _ in terms]
         self.size = len(eta)
-        self.rows = np.array([term[0] for term in terms], dtype=int)
-        self.atoms = np.array([term[1] or 0 for term in terms], dtype=int)  # 0 for a term of the offset
-        self.givens: list[Monomial] = [term[2] for term in terms]
-        self.weights = np.array([term[3] for term in terms])
-        self._entries = PolynomialMap([{given: weight} for _, _, given, weight in terms])
+        self.rows = np.array([row for row, _, _ in terms], dtype=int)
+        self.weights = np.array([weight for _, _, weight in terms])
+        self.atoms = np.array([coefficient or ONE for coefficient, _ in readings], dtype=int)
+        self.givens: list[Monomial] = [given for _, given in readings]
+        self._entries = PolynomialMap(
+            [{g: w} for g, w in zip(self.givens, self.weights.tolist(), strict=True)]
+        )
         if not np.isfinite(self.weights).all():
             raise ValueError("A parameter of an LRMPotential holds NaN or infinity.")
 
     def at(self, atoms: Array, coefficients: Array) -> tuple[Array, Any]:
         """The offset and the matrix, which is sparse when large. ``coefficients`` are the atoms of θ."""
-        entries, linear = self._entries(atoms), self.atoms > 0
+        entries, linear = self._entries(atoms), self.atoms != ONE
         offset = np.bincount(self.rows[~linear], entries[~linear], self.size)
         places, shape = (
             (self.rows[linear], np.searchsorted(coefficients, self.atoms[linear])),

@@ -11,7 +11,7 @@ from pymc_lrm._common import Array
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.atoms import Atoms
 from pymc_lrm.rewriter.polynomials import Polynomial
-from pymc_lrm.rewriter.priors.rules import UnsuitableError
+from pymc_lrm.rewriter.refusals import UnsuitableError
 
 
 def apply_elementwise(op: scalar.ScalarOp, inputs: list[Any], atoms: Atoms) -> Array:

@@ -1,6 +1,7 @@
 """Gather the laws of a block's atoms into the arrays that the samplers take."""
 
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -9,10 +10,10 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import independent_columns
-from pymc_lrm.posterior.hierarchy import Hierarchy, State
+from pymc_lrm.posterior.hierarchy import Hierarchy, ScalePrior, State
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.polynomials import Polynomial, PolynomialMap
-from pymc_lrm.rewriter.priors.rules import LAPLACE, Law
+from pymc_lrm.rewriter.priors.law import LAPLACE, Law, Odds
 from pymc_lrm.rewriter.roles import Roles
 
 
@@ -90,9 +91,13 @@ class JointPrior:
                 values[source.numbers] = value
         return values
 
-    def _entry(self, field: str, k: int) -> Array:
-        """One entry of a field that holds a tuple, or None."""
-        return self._gather(lambda law: getattr(law, field) and getattr(law, field)[k])
+    def _entries(self, field: str, length: int) -> Array:
+        """A row for each entry of a field that holds a tuple, or None."""
+
+        def entry(k: int, law: Law) -> Any:
+            return getattr(law, field) and getattr(law, field)[k]
+
+        return np.array([self._gather(partial(entry, k)) for k in range(length)])
 
     def _exponent_matrix(self, monomials: list[poly.Monomial]) -> "scipy.sparse.csr_array":
         place = {number: k for k, number in enumerate(self._roles.scales)}
@@ -106,6 +111,9 @@ class JointPrior:
 
     def _check(self, scaled: Array, multiplied: Array) -> None:
         roles = self._roles
+        weighed = [n for n in roles.atoms.extra_powers if not roles.atoms.owners[n].is_given]
+        if idle := [number for number in weighed if number not in roles.scales]:
+            raise roles.decline(idle, "scales a prior that omits its normaliser, and is not a scale of η")
         # A scale mixture keeps its form only if truncated at its centre, and a multiple only if that is 0.
         at_centre = np.all(
             [np.isinf(bound) | (bound == self._mean) for bound in (self.lower, self.upper)], axis=0
@@ -149,13 +157,10 @@ class JointPrior:
         return starts, members, np.append(own.data, np.full(latent, 0.5))
 
     def _scale_priors(self) -> Array:
-        own = np.stack([self._entry("as_scale", k)[self._scales] for k in range(5)], axis=1)
-        # The latent variance is exponential with mean 2 for Laplace, and inverse gamma (ν/2, ν/2) for t.
-        latent = [
-            (1, 0.5, 1, 0, 0) if nu == LAPLACE else (-nu / 2, nu / 2, -1, 0, 0)
-            for nu in self._mixing[self._latent]
-        ]
-        return np.vstack([own, np.reshape(latent, (-1, 5))])
+        own = ScalePrior(*self._entries("as_scale", len(ScalePrior._fields))[:, self._scales])
+        extra = [self._roles.atoms.extra_powers.get(number, 0.0) for number in self._scales]
+        latent = [_latent_variance(nu) for nu in self._mixing[self._latent]]
+        return np.vstack([np.column_stack(own._replace(power=own.power + extra)), *latent])
 
     def _indicator_groups(self) -> tuple[Array, Array, Array]:
         """The beta variables make the first groups; every other indicator is a group of its own."""
@@ -164,7 +169,7 @@ class JointPrior:
             shared = poly.atoms_in([self._chance(self._switches[j])]) & self._roles.chances
             group[j] = np.searchsorted(self._chances, shared.pop()) if shared else learnt + k
         odds = np.ones((learnt + np.count_nonzero(self._switches), 2))
-        odds[:learnt] = np.stack([self._entry("odds", k)[self._chances] for k in range(2)], axis=1)
+        odds[:learnt] = self._entries("odds", len(Odds._fields))[:, self._chances].T
         return group, odds, np.arange(len(odds)) < learnt
 
     def odds(self, atoms: Array) -> Array:
@@ -174,8 +179,13 @@ class JointPrior:
             raise ValueError(f"A Bernoulli prior has a probability outside [0, 1]: {chances}.")
         return np.vstack([self.hierarchy.odds[: len(self._chances)], np.column_stack([chances, 1 - chances])])
 
-    def log_inclusion(self, atoms: Array) -> float:
-        """The log-probability of the indicators."""
+    def log_density_of_givens(self, atoms: Array) -> float:
+        """The parts of the prior that still change with the given atoms once all others are standardised."""
+        known = self._roles.atoms
+        extra = [(n, power) for n, power in known.extra_powers.items() if known.owners[n].is_given]
+        return self._log_inclusion(atoms) + sum(power * np.log(abs(atoms[n])) for n, power in extra)
+
+    def _log_inclusion(self, atoms: Array) -> float:
         chances, included = self._chance_of(atoms), atoms[self._switches[self._switches > 0]] > 0
         if not np.all((chances >= 0) & (chances <= 1)):
             return -np.inf
@@ -219,3 +229,10 @@ class JointPrior:
         )
         standard = np.concatenate([log_scales - np.log(self._scale_units), -np.log(precisions)])
         return State(values * np.exp(self._exponents @ log_scales), standard, atoms[self._switches] > 0)
+
+
+def _latent_variance(nu: float) -> ScalePrior:
+    """Exponential with mean 2 for Laplace, and inverse gamma (ν/2, ν/2) for Student's t."""
+    if nu == LAPLACE:
+        return ScalePrior(power=1.0, rate=0.5, growth=1.0)
+    return ScalePrior(power=-nu / 2, rate=nu / 2, growth=-1.0)

@@ -7,9 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 from pytensor.compile.ops import DeepCopyOp, ViewOp
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.raise_op import Assert, CheckAndRaise
 from pytensor.tensor import basic, extra_ops, math, subtensor
@@ -18,12 +17,13 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_lrm._common import Array
-from pymc_lrm._compat import loaded
+from pymc_lrm._compat import SOLVES, Cholesky, MatrixInverse, loaded
+from pymc_lrm.data.inputs import is_sparse
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.atoms import Atoms
 from pymc_lrm.rewriter.elementwise import apply_elementwise
 from pymc_lrm.rewriter.polynomials import Polynomial
-from pymc_lrm.rewriter.priors.rules import UnsuitableError
+from pymc_lrm.rewriter.refusals import UnsuitableError
 
 Perform = Callable[[Apply, list[Any]], list[Any]]
 
@@ -55,9 +55,26 @@ _LINEAR = {
 }
 
 
+# A scalar factor of the input comes out to this power.
+_HOMOGENEOUS = {MatrixInverse: -1.0, Cholesky: 0.5}
+
+
+def solve_as_product(node: Apply) -> Variable | None:
+    """A solve as an inverse times the right-hand side, so that only the matrix need be known. Else None."""
+    op = node.op.core_op if type(node.op) is Blockwise else node.op
+    if type(op) not in SOLVES:
+        return None
+    matrix, right = node.inputs
+    for_matrices = type(op)(**{name: getattr(op, name) for name in op.__props__} | {"b_ndim": 2})
+    inverse = Blockwise(for_matrices)(matrix, basic.eye(matrix.shape[-1], dtype="float64"))
+    return (inverse @ right[..., None])[..., 0] if op.b_ndim == 1 else inverse @ right
+
+
 def apply(node: Apply, inputs: list[Any], atoms: Atoms, perform: Perform) -> list[Array]:
     """The node's outputs, where at least one input is an array of polynomials."""
-    outputs = _as_real_numbers(node, [_dense(value) for value in inputs], atoms, perform)
+    outputs = _as_real_numbers(
+        node, [value.toarray() if is_sparse(value) else value for value in inputs], atoms, perform
+    )
     for variable, polynomials in zip(node.outputs, outputs, strict=True):
         atoms.require_representable(polynomials, variable.dtype)
     return outputs
@@ -78,12 +95,11 @@ def _as_real_numbers(node: Apply, inputs: list[Any], atoms: Atoms, perform: Perf
         return _copy(node, inputs, range(has_axis_input, len(inputs)), perform)
     if type(core) in _LINEAR and not _is_product(core):
         return [_probe(node, inputs, _LINEAR[type(core)], perform)]
+    if type(core) in _HOMOGENEOUS and (factored := poly.common_factor(inputs[0])):
+        factor = atoms.power(factored.factor.item(), _HOMOGENEOUS[type(core)])
+        (numbers,) = perform(node, [factored.numbers.astype(node.inputs[0].dtype)])
+        return [poly.array_of((poly.combine([(number, factor)]) for number in numbers.flat), numbers.shape)]
     raise UnsuitableError(f"passes through {type(core).__name__}, which is not linear")
-
-
-def _dense(value: Any) -> Any:
-    is_array = isinstance(value, np.ndarray)  # asked first, so that scipy.sparse need not load
-    return value.toarray() if not is_array and scipy.sparse.issparse(value) else value
 
 
 def _is_product(op: Op) -> bool:

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import listing
 from pymc_lrm.rewriter.block import Block
-from pymc_lrm.rewriter.expansion import DeclinedError
+from pymc_lrm.rewriter.refusals import DeclinedError
 from pymc_lrm.rewriter.terms import Term, find_terms
 from pymc_lrm.symbolic.reader import ModelReader
 
@@ -68,9 +68,9 @@ def settle(reader: ModelReader, given: dict[Variable, str], build: Callable[[], 
     A declined variable is a child that its parents' conditionals would have to include, so they go too.
     """
     while True:
-        while orphans := [child for child in reader.ordered(given) if reader.parents(child) - given.keys()]:
-            for parent in reader.parents(orphans[-1]):
-                given.setdefault(parent, f"is a parent of {orphans[-1].name}, which has no closed form")
+        for variable in reversed(reader.model.free_RVs):
+            for parent in reader.parents(variable) if variable in given else ():
+                given.setdefault(parent, f"is a parent of {variable.name}, which has no closed form")
         try:
             return build()
         except DeclinedError as declined:
@@ -141,15 +141,14 @@ class Analysis:
             sources = self.reader.sources(tilt)
             if sources & inside and not any(sources <= variables for _, variables in components):
                 raise DeclinedError(sources & inside, f"also feeds {tilt.name}")
-        return [
-            Block(
-                self.reader,
-                terms,
-                self.given,
-                [tilt for tilt in self._tilts if self.reader.sources(tilt) <= variables],
-            )
-            for terms, variables in components
-        ]
+        return [self._block(terms, variables) for terms, variables in components]
+
+    def _block(self, terms: list[Term], variables: set[Variable]) -> Block:
+        tilts = [tilt for tilt in self._tilts if self.reader.sources(tilt) <= variables]
+        block = Block(self.reader, terms, self.given, tilts)
+        if unread := variables.difference(block.structure.variables):
+            raise DeclinedError(unread, "reaches η in a way that no rule reads")
+        return block
 
     @property
     def variables(self) -> list[Variable]:

@@ -1,7 +1,7 @@
 """Sparse polynomials in numbered atoms, with real exponents."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -62,6 +62,27 @@ def lift(values: Any) -> Array:
     """An array of polynomials, from one of polynomials or of numbers."""
     values = np.asarray(values)
     return values if is_random(values) else array_of(map(constant, values.ravel()), values.shape)
+
+
+def numbers_of(constants: Array) -> Array:
+    return np.array([polynomial.get((), 0.0) for polynomial in constants.flat]).reshape(constants.shape)
+
+
+class Factored(NamedTuple):
+    factor: Any  # a scalar array: 1, or a polynomial with one term
+    numbers: Array
+
+
+def common_factor(values: Array) -> Factored | None:
+    """An array as one monomial times numbers, if it is that."""
+    if not is_random(values):
+        return Factored(np.ones(()), values)
+    monomials = {monomial for polynomial in values.flat for monomial in polynomial}
+    if len(monomials) != 1:
+        return None
+    (monomial,) = monomials
+    numbers = np.array([polynomial.get(monomial, 0.0) for polynomial in values.flat]).reshape(values.shape)
+    return Factored(array_of([{monomial: 1.0}], ()), numbers)
 
 
 def matmul(left: Array, right: Array) -> Array:

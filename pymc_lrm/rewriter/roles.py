@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_lrm.rewriter.atoms import Atoms
-from pymc_lrm.rewriter.expansion import DeclinedError
 from pymc_lrm.rewriter.polynomials import Monomial, Polynomial
-from pymc_lrm.rewriter.priors.rules import Law
+from pymc_lrm.rewriter.priors.law import Law
+from pymc_lrm.rewriter.refusals import DeclinedError
 
 
 @dataclass(frozen=True)

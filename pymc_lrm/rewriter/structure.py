@@ -10,10 +10,10 @@ from pymc_lrm._linalg import independent_columns
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.design import Design
-from pymc_lrm.rewriter.expansion import DeclinedError, Expansion
+from pymc_lrm.rewriter.expansion import Expansion
 from pymc_lrm.rewriter.joint_prior import JointPrior
-from pymc_lrm.rewriter.polynomials import Polynomial, PolynomialMap
-from pymc_lrm.rewriter.priors.transforms import Transform
+from pymc_lrm.rewriter.polynomials import Polynomial
+from pymc_lrm.rewriter.refusals import DeclinedError
 from pymc_lrm.rewriter.roles import Multiplier, Roles
 from pymc_lrm.symbolic.reader import ModelReader
 
@@ -28,25 +28,24 @@ class Structure:
         given: Collection[Variable],
         tilts: Sequence[Variable] = (),
     ) -> None:
-        self._expansion = expand = Expansion(reader, given)
+        expand = Expansion(reader, given)
         self.roles = Roles(expand.atoms)
         self.designs = [Design(poly.lift(expand(eta)), self.roles) for eta in etas]
         self.tilts = tilts
-        slopes = poly.combine((1.0, self._slope(tilt)) for tilt in self.tilts)
+        slopes = poly.combine((1.0, self._slope(tilt, expand)) for tilt in self.tilts)
         self.roles.complete()
         self._check_joint_priors()
         self.prior = JointPrior(self.roles, slopes)
-        self.variables = list(expand.variables)
-        self._maps = {
-            variable: (PolynomialMap(list(form.location.flat)), PolynomialMap(list(form.scale.flat)))
-            for variable, form in expand.variables.items()
-        }
+        self.forms = expand.forms
+        self.variables = list(self.forms)
+        self.is_hierarchical = any(map(reader.parents, self.variables))
+        self._given_sources = [source for source in expand.atoms.sources if source.is_given]
 
-    def _slope(self, tilt: Variable) -> Polynomial:
+    def _slope(self, tilt: Variable, expand: Expansion) -> Polynomial:
         """A linear potential on Uniform variables: the usual way to write a continuous Bernoulli prior."""
-        declined = DeclinedError(self._expansion.reader.sources(tilt), f"also feeds {tilt.name}")
+        declined = DeclinedError(expand.reader.sources(tilt), f"also feeds {tilt.name}")
         try:
-            total = poly.combine((1.0, entry) for entry in poly.lift(self._expansion(tilt)).flat)
+            total = poly.combine((1.0, entry) for entry in poly.lift(expand(tilt)).flat)
         except DeclinedError:
             raise declined from None
         total.pop((), None)
@@ -60,17 +59,12 @@ class Structure:
         for number, multiplier in self.roles.coefficients.items():
             if self.roles.law(number).precision is not None and multiplier.factors:
                 name = self.roles.atoms.owners[number].variable.name
-                raise self.roles.decline(dict(multiplier.factors), f"multiplies the MvNormal {name}")
+                raise self.roles.decline(dict(multiplier.factors), f"multiplies the large MvNormal {name}")
 
     @property
     def givens(self) -> list[Variable]:
         """The tensors whose values must be supplied."""
-        return [source.variable for source in self.roles.atoms.sources if source.is_given]
-
-    @property
-    def is_hierarchical(self) -> bool:
-        """Whether any prior has a random parameter."""
-        return any(map(self._expansion.reader.parents, self.variables))
+        return [source.variable for source in self._given_sources]
 
     def blank_atoms(self, givens: Sequence[Array] = ()) -> Array:
         """A vector of atoms in which only the given ones are set."""
@@ -78,7 +72,7 @@ class Structure:
 
     def with_givens(self, atoms: Array, givens: Sequence[Array]) -> Array:
         atoms = atoms.copy()
-        for source, value in zip([s for s in self.roles.atoms.sources if s.is_given], givens, strict=False):
+        for source, value in zip(self._given_sources, givens, strict=False):
             atoms[source.numbers] = value
         return atoms
 
@@ -86,44 +80,34 @@ class Structure:
         """The model's variables at each of many states."""
         atoms = np.tile(blank, (len(states.slab), 1))
         self.prior.write(rng, states, atoms)
-        values = {}
-        for variable, (location, scale) in self._maps.items():
-            form = self._expansion.variables[variable]
-            value = location(atoms) + scale(atoms) * atoms[:, form.source.numbers.ravel()]
-            value = np.exp(value) if form.exponentiated else value
-            values[variable] = value.reshape(len(atoms), *form.source.numbers.shape).astype(variable.dtype)
-        return values
+        return {variable: form.values(atoms).astype(variable.dtype) for variable, form in self.forms.items()}
 
-    def place(self, variable: Variable) -> tuple[Array, bool]:
-        """Under fixed priors: where its entries lie in θ, and whether it is their exponential."""
-        form = self._expansion.variables[variable]
-        return np.searchsorted(self.prior.coefficients, form.source.numbers), form.exponentiated
+    def affine_map(self, variable: Variable) -> tuple[Array, Array]:
+        """Under fixed priors, the variable (or its log) as offset + Σⱼ θⱼ·slopes[j]."""
+        size = len(self.prior.coefficients)
+        atoms = np.tile(self.blank_atoms(), (size + 1, 1))
+        atoms[:, self.prior.coefficients] = np.eye(size + 1, size, k=-1)
+        values = self.forms[variable].affine_values(atoms)
+        return values[0], values[1:] - values[0]
 
     def atoms_at(self, values: Mapping[Variable, Array], blank: Array) -> Array:
         atoms = blank.copy()
-        for variable in self.variables:
-            self._read_into(atoms, variable, values[variable])
+        for variable, form in self.forms.items():
+            form.read(atoms, values[variable])
         return atoms
-
-    def _read_into(self, atoms: Array, variable: Variable, value: Array) -> None:
-        form = self._expansion.variables[variable]
-        location, scale = self._maps[variable]
-        value = np.ravel(np.log(value) if form.exponentiated else value)
-        atoms[form.source.numbers.ravel()] = (value - location(atoms)) / scale(atoms)
 
     def moved_to(self, rng: np.random.Generator, state: State, initial: Mapping[Variable, Array]) -> State:
         """The state with some variables set to a user's initial values. The other atoms stay as they are."""
-        if not initial.keys() & set(self.variables):
+        if not initial.keys() & self.forms.keys():
             return state
-        atoms = self.blank_atoms()[None]
-        self.prior.write(rng, State(*(part[None] for part in state)), atoms)
-        (atoms,) = atoms
+        atoms = self.blank_atoms()
+        self.prior.write(rng, State(*(part[None] for part in state)), atoms[None])
         for variable in filter(initial.__contains__, self.variables):
-            source = self._expansion.variables[variable].source
-            value = _broadcast(initial[variable], source.numbers.shape, variable.name)
+            value = _broadcast(initial[variable], self.forms[variable].shape, variable.name)
             with np.errstate(all="ignore"):
-                self._read_into(atoms, variable, value)
-            if source.law is not None and not source.law.supports(atoms[source.numbers]):
+                self.forms[variable].read(atoms, value)
+            own = [source for source in self.roles.atoms.sources if source.variable is variable]
+            if not all(source.law is None or source.law.supports(atoms[source.numbers]) for source in own):
                 raise ValueError(f"The initial value of {variable.name} lies outside its prior: {value}.")
         return self.prior.read(rng, atoms)
 
@@ -141,13 +125,10 @@ class Structure:
             )
 
     def scales_are_positive(self, atoms: Array) -> bool:
-        return all(np.all(scale(atoms) > 0) for _, scale in self._maps.values())
-
-    def transform(self, variable: Variable) -> Transform:
-        return self._expansion.variables[variable].transform
+        return all(form.independent.has_positive_scales(atoms) for form in self.forms.values())
 
     def role(self, variable: Variable) -> str:
-        numbers = set(self._expansion.variables[variable].source.numbers.ravel().tolist())
+        numbers = set(self.forms[variable].independent.numbers.ravel().tolist())
         roles = {"indicator": self.roles.indicators, "chance": self.roles.chances, "scale": self.roles.scales}
         return next((role for role, members in roles.items() if numbers.intersection(members)), "coefficient")
 

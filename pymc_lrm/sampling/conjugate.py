@@ -14,6 +14,7 @@ from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.symbolic.copying import Copy, Replacement
+from pymc_lrm.symbolic.labelled import labelled_like
 
 
 def conjugate(model: pm.Model | None = None) -> pm.Model:
@@ -48,11 +49,11 @@ def _replacements(block: Block) -> dict[Variable, Replacement]:
     joint = cache(partial(_joint_variable, f"{block.terms[0].name}_posterior", block.posterior))
 
     def replace(variable: Variable, copy: Copy) -> Variable:
-        places, exponentiated = block.structure.place(variable)
-        value = joint()[places].astype(variable.dtype)
-        return pm.Deterministic(
-            variable.name, pt.exp(value) if exponentiated else value, dims=copy.dims(variable)
-        )
+        offset, slopes = block.structure.affine_map(variable)
+        value = offset + pt.tensordot(joint(), slopes, axes=1)
+        value = pt.exp(value) if block.structure.forms[variable].exponentiated else value
+        value = labelled_like(value.astype(variable.dtype), variable)
+        return pm.Deterministic(variable.name, value, dims=copy.dims(variable))
 
     dropped = [*block.structure.tilts, *(term.potential for term in block.terms)]
     return {v: partial(replace, v) for v in block.structure.variables} | dict.fromkeys(

@@ -11,7 +11,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm.posterior.gibbs import Gibbs
-from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.sampling.chains import SWEEPS_PER_DRAW
@@ -33,50 +32,59 @@ class ConjugateStep(BlockedStep):
     _state_class = ConjugateStepState
 
     def __init__(self, vars: list[Variable], *, block: Block, reader: ModelReader, **kwargs: Any) -> None:
-        self.vars, self.var_names = vars, tuple(value.name for value in vars)
-        self.rng, self.tune = get_random_generator(kwargs.get("rng")), True
-        self._block, self._move = block, None
+        self.vars = vars
+        self.var_names = tuple(value.name for value in vars)
+        self.rng = get_random_generator(kwargs.get("rng"))
+        self.block = block
+        self.move: CollapsedMove | None = None
+        self._gibbs = Gibbs(block.prior.hierarchy)
         self._independent = block.route != "gibbs" and block.posterior.is_independent
         if block.givens:
             point = kwargs.get("initial_point") or reader.model.initial_point()
-            self._move = CollapsedMove(block, reader, point, kwargs.get("compile_kwargs") or {})
+            self.move = CollapsedMove(block, reader, point, kwargs.get("compile_kwargs") or {})
             # Not at the initial point itself, where a given multiplier is often exactly 0.
-            block.structure.require_proper(
-                block.quadratic([0.25 * x + 0.37 for x in self._move.givens(point)])[0]
-            )
+            nearby = [0.25 * value + 0.37 for value in self._givens(point)]
+            block.structure.require_proper(block.quadratic(nearby).precision)
         elif not self._independent:
             self._quadratic = block.quadratic()
-            block.structure.require_proper(self._quadratic[0])
-        self._gibbs = Gibbs(block.prior.hierarchy)
+            block.structure.require_proper(self._quadratic.precision)
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
-        self.tune, self.widths = True, np.ones(self._move.size if self._move else 0)
+        self.tune = True
+        self.widths = np.ones(len(self.move.coordinates) if self.move else 0)
+
+    def _givens(self, point: Point) -> list[Array]:
+        return self.move.surroundings(point).givens if self.move else []
+
+    def atoms_at(self, point: Point) -> Array:
+        structure = self.block.structure
+        named = zip(self.var_names, structure.forms.items(), strict=False)
+        values = {variable: form.transform.backward(point[name]) for name, (variable, form) in named}
+        return structure.atoms_at(values, structure.blank_atoms(self._givens(point)))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        structure = self._block.structure
         if self._independent:
-            values = self._block.draw(self.rng, 1)
+            values = self.block.draw(self.rng, 1)
         else:
             point, values = self._advance(point)
-        named = zip(self.var_names, structure.variables, strict=False)
-        moved = {name: np.asarray(structure.transform(v).forward(values[v][0]), v.dtype) for name, v in named}
+        named = zip(self.var_names, self.block.structure.forms.items(), strict=False)
+        moved = {name: np.asarray(form.transform.forward(values[v][0]), v.dtype) for name, (v, form) in named}
         return point | moved, [{"tune": self.tune}]
 
     def _advance(self, point: Point) -> tuple[Point, dict[Variable, Array]]:
-        structure, prior = self._block.structure, self._block.prior
-        givens = self._move.givens(point) if self._move else []
-        named = zip(self.var_names, structure.variables, strict=False)
-        values = {variable: structure.transform(variable).backward(point[name]) for name, variable in named}
-        atoms = structure.atoms_at(values, structure.blank_atoms(givens))
-        state: State = prior.read(self.rng, atoms)
-        if self._move:
-            point, state = self._move(self.rng, point, state, atoms, self.widths, self.tune)
-            givens = self._move.givens(point)
-        precision, shift, _ = self._block.quadratic(givens) if self._move else self._quadratic
-        blank = structure.blank_atoms(givens)
-        states = self._gibbs.run(self.rng, precision, shift, prior.odds(blank), state, 1, SWEEPS_PER_DRAW)
-        return point, structure.values(self.rng, states, blank)
+        block = self.block
+        atoms = self.atoms_at(point)
+        state = block.prior.read(self.rng, atoms)
+        if self.move:
+            point, state = self.move(self.rng, point, state, atoms, self.widths, self.tune)
+        givens = self._givens(point)
+        precision, shift, _ = block.quadratic(givens) if self.move else self._quadratic
+        blank = block.structure.blank_atoms(givens)
+        states = self._gibbs.run(
+            self.rng, precision, shift, block.prior.odds(blank), state, 1, SWEEPS_PER_DRAW
+        )
+        return point, block.structure.values(self.rng, states, blank)
 
 
 def conjugate_steps(analysis: Analysis, **kwargs: Any) -> list[ConjugateStep]:

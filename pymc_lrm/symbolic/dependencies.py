@@ -36,7 +36,6 @@ class Dependencies:
         self.observed = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
         self.plain = Unlabeller(self.free.union(self.observed))
         self._sources: dict[Variable, frozenset[Variable]] = {}
-        self._transform_sources: dict[Variable, frozenset[Variable]] = {}
         self._fixed_shapes: dict[Variable, bool] = {}
 
     def sources(self, variable: Variable) -> frozenset[Variable]:
@@ -59,34 +58,30 @@ class Dependencies:
         return frozenset().union(*map(self.sources, variables))
 
     def parents(self, variable: Variable) -> frozenset[Variable]:
-        """The free variables in a random variable's parameters, or in its transform."""
-        return self.all_sources(variable.owner.inputs) | self.transform_sources(variable)
+        """The free variables in a random variable's parameters. PyMC lets its transform use no others."""
+        return self.all_sources(variable.owner.inputs)
 
     def feeding(self, factor: Variable) -> frozenset[Variable]:
         """The free variables in the log-density of a random variable or a potential."""
         is_random = factor in self.free or factor in self.observed
         return self.sources(factor) | (self.parents(factor) if is_random else frozenset())
 
-    def transform_sources(self, variable: Variable) -> frozenset[Variable]:
-        """The free variables that move its value while a sampler holds its transformed value still."""
-        if variable not in self._transform_sources:
-            self._transform_sources[variable] = self.all_sources(self._transform_parts(variable))
-        return self._transform_sources[variable]
-
-    def _transform_parts(self, variable: Variable) -> list[Variable]:
-        transform = self.model.rvs_to_transforms.get(variable)
-        inputs = variable.owner.inputs
+    def _moved_by(self, variable: Variable) -> frozenset[Variable]:
+        """The free variables that may move its value while a sampler holds its transformed value still."""
+        transform = self.model.rvs_to_transforms[variable]
         if transform is None or type(transform) in _PARAMETER_FREE:
-            return []
+            return frozenset()
         if type(transform) in INTERVAL_TRANSFORMS:
-            return [bound for bound in transform.args_fn(*inputs) if isinstance(bound, Variable)]
-        value = self.model.rvs_to_values[variable]
-        return [transform.backward(value, *inputs), transform.log_jac_det(value, *inputs)]
+            bounds = transform.args_fn(*variable.owner.inputs)
+            return self.all_sources(bound for bound in bounds if isinstance(bound, Variable))
+        return self.parents(variable)
 
     def with_followers(self, variables: Iterable[Variable]) -> frozenset[Variable]:
         """These free variables, and all whose values move with them through transforms."""
         found = frozenset(variables)
-        while followers := {v for v in self.free - found if self.transform_sources(v) & found}:
+        while followers := {
+            v for v in self.free - found if self.parents(v) & found and self._moved_by(v) & found
+        }:
             found |= followers
         return found
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import ancestors, rewrite_graph
 from pytensor.graph.basic import Variable
 
@@ -19,6 +20,20 @@ def drops_labels(variable: Variable) -> bool:
     return node is not None and type(node.op) in loaded("pytensor.xtensor.basic", "TensorFromXTensor")
 
 
+def labelled_like(tensor: Variable, model: Variable) -> Variable:
+    """A plain tensor with the labels of another variable, if that has any."""
+    if not is_labelled(model):
+        return tensor
+    from pytensor.xtensor.basic import xtensor_from_tensor
+
+    return xtensor_from_tensor(tensor, model.type.dims)
+
+
+def _is_alias(variable: Variable) -> bool:
+    """A Deterministic is one, which PyTensor cannot lower."""
+    return is_labelled(variable) and variable.owner is not None and type(variable.owner.op) is ViewOp
+
+
 class Unlabeller:
     """Removes labels everywhere but on the model's own variables, each of which is seen through one view."""
 
@@ -33,21 +48,29 @@ class Unlabeller:
         if not is_labelled(variable):
             return variable
         if variable not in self._plain:
-            is_leaf = variable in self._variables or variable.owner is None
-            self._plain[variable] = variable.values if is_leaf else self.definition(variable)
+            self._plain[variable] = self._unlabelled(variable)
         return self._plain[variable]
+
+    def _unlabelled(self, variable: Variable) -> Variable:
+        if variable in self._variables or variable.owner is None:
+            return variable.values
+        if _is_alias(variable):
+            return self(variable.owner.inputs[0])
+        return self.definition(variable)
 
     def definition(self, variable: Variable) -> Variable:
         """The plain form of the operation behind a variable: for one of the model's own, its prior."""
         if not is_labelled(variable):
             return variable
-        from pytensor.xtensor.basic import xtensor_from_tensor
-
-        used = [x for x in ancestors(variable.owner.inputs, self._variables) if x in self._variables]
-        stand_ins = {x: self(x).type() for x in used}
-        relabelled = {
-            x: xtensor_from_tensor(stand_in, x.type.dims) if is_labelled(x) else stand_in
-            for x, stand_in in stand_ins.items()
+        stops = {
+            x
+            for x in ancestors(variable.owner.inputs, self._variables)
+            if x in self._variables or _is_alias(x)
         }
+        used = stops.intersection(ancestors(variable.owner.inputs, stops))
+        stand_ins = {x: self(x).type() for x in used}
+        relabelled = {x: labelled_like(stand_in, x) for x, stand_in in stand_ins.items()}
         lowered = rewrite_graph(substitute(variable.values, relabelled), include=("lower_xtensor",))
+        if any(drops_labels(x) and x.owner.inputs[0].owner for x in ancestors([lowered])):
+            raise TypeError(f"{variable} holds an operation on pymc.dims variables that has no plain form.")
         return substitute(lowered, {stand_in: self(x) for x, stand_in in stand_ins.items()})

@@ -42,15 +42,6 @@ def test_moving_a_bound_counts_the_likelihood_of_what_it_bounds(sampler):
     assert_mean(draws_of(result, "s"), np.average(grid, weights=weights))
 
 
-def test_a_variable_in_another_ones_transform_is_declined():
-    with pm.Model():
-        a = pm.Normal("a", shape=2)
-        above_a = pm.distributions.transforms.Interval(bounds_fn=lambda *_: (a[0], None))
-        pm.Normal("u", default_transform=above_a)
-        term(a)
-        assert lrm.explain().routes == {"a": "mcmc", "u": "mcmc"}
-
-
 def test_a_shape_that_depends_on_values_is_no_constant():
     with pm.Model():
         g = pm.Bernoulli("g", 0.2, shape=4)

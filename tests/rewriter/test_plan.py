@@ -99,7 +99,9 @@ def test_the_closed_form_is_the_models_own_density(name):
     logp = model.compile_logp(jacobian=False)
     for k in range(6):
         values = {variable: draws_of(result, variable.name)[0, k] for variable in model.free_RVs}
-        point = {model.rvs_to_values[v].name: structure.transform(v).forward(x) for v, x in values.items()}
+        point = {
+            model.rvs_to_values[v].name: structure.forms[v].transform.forward(x) for v, x in values.items()
+        }
         theta = structure.atoms_at(values, structure.blank_atoms())[block.prior.coefficients]
         jacobian = sum(np.log(x).sum() for v, x in values.items() if v.owner.op.name == "lognormal")
         gaps.append(
@@ -163,7 +165,6 @@ DECLINED = {
     "plain lognormal": (lambda: term(pm.LogNormal("a", shape=2)), "other than through its log"),
     "gamma": (lambda: term(pm.Gamma("a", 2, 1, shape=2)), "not Gaussian"),
     "skewed": (lambda: term(pm.SkewNormal("a", alpha=2, shape=2)), "SkewNormal"),
-    "zero sum": (lambda: term(1 + pm.ZeroSumNormal("a", shape=2)), "ZeroSumNormal"),
     "ordered": (
         lambda: term(normal(transform=pm.distributions.transforms.ordered, initval=[0, 1])),
         "ordered",
@@ -242,20 +243,6 @@ def test_random_hyperparameters_are_never_analytic(build, routes):
     with pm.Model():
         build()
         assert lrm.explain().routes == routes
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_labelled_variables_are_declined():
-    import pymc.dims
-
-    with pm.Model(coords={"k": ["a", "b"]}):
-        term(pymc.dims.Normal("a", 0, 3, dims="k"))
-        assert lrm.explain().routes == {"a": "mcmc"}
-        assert draws_of(lrm.sample(20, tune=20, chains=1, nuts_sampler="pymc", **QUIET), "a").shape == (
-            1,
-            20,
-            2,
-        )
 
 
 def test_the_term_survives_copying_nesting_pickling_and_do():

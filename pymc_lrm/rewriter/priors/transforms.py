@@ -1,21 +1,33 @@
 """PyMC's default transforms in NumPy. A step method must read and write transformed values."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import pymc as pm
 import scipy
-from pymc.distributions.transforms import LogOddsTransform, LogTransform
+from pymc.distributions.transforms import LogOddsTransform, LogTransform, ZeroSumTransform
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
-from pymc_lrm.rewriter.priors.rules import Law, UnsuitableError
+from pymc_lrm._compat import loaded
+from pymc_lrm.rewriter.priors.law import Blend, Draw, Law
+from pymc_lrm.rewriter.priors.zero_sum import zero_sum_basis
+from pymc_lrm.rewriter.refusals import UnsuitableError
 from pymc_lrm.symbolic.dependencies import INTERVAL_TRANSFORMS
 from pymc_lrm.symbolic.reader import ModelReader
 
+_LABELLED = "pymc.dims.distributions.transforms"
+
+
+class Transform(Protocol):
+    def forward(self, value: Array) -> Array: ...
+
+    def backward(self, value: Array) -> Array: ...
+
 
 @dataclass(frozen=True)
-class Transform:
+class Interval:
     """The log, log-odds or interval transform for these bounds; the identity if there are none."""
 
     lower: Any = -np.inf
@@ -25,9 +37,8 @@ class Transform:
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         if not (np.any(has_lower) or np.any(has_upper)):
             return value
-        above, below = (
-            np.log(np.clip(gap, 1e-300, 1e300)) for gap in (value - self.lower, self.upper - value)
-        )
+        above = np.log(np.clip(np.subtract(value, self.lower, dtype=float), 1e-300, 1e300))
+        below = np.log(np.clip(np.subtract(self.upper, value, dtype=float), 1e-300, 1e300))
         return np.where(has_lower, above - np.where(has_upper, below, 0), np.where(has_upper, below, value))
 
     def backward(self, value: Array) -> Array:
@@ -35,24 +46,71 @@ class Transform:
         if not (np.any(has_lower) or np.any(has_upper)):
             return value
         with np.errstate(all="ignore"):
-            between, gap = self.lower + (self.upper - self.lower) * scipy.special.expit(value), np.exp(value)
+            between = self.lower + (self.upper - self.lower) * scipy.special.expit(value)
+            gap = np.exp(value)
             from_lower = np.where(has_upper, between, self.lower + gap)
             return np.where(has_lower, from_lower, np.where(has_upper, self.upper - gap, value))
 
 
-def read_transform(variable: Variable, law: Law, reader: ModelReader) -> Transform:
-    """The variable's transform, unless it restricts the prior's support and so changes the posterior."""
+class ZeroSum:
+    """Over the last axes, which have these lengths."""
+
+    def __init__(self, lengths: tuple[int, ...]) -> None:
+        self._lengths = lengths
+        self._basis = zero_sum_basis(lengths)
+
+    def forward(self, value: Array) -> Array:
+        return self._times(value, self._basis, tuple(length - 1 for length in self._lengths))
+
+    def backward(self, value: Array) -> Array:
+        return self._times(value, self._basis.T, self._lengths)
+
+    def _times(self, value: Array, matrix: Array, lengths: tuple[int, ...]) -> Array:
+        batch = value.shape[: value.ndim - len(lengths)]
+        return (value.reshape(*batch, len(matrix)) @ matrix).reshape(*batch, *lengths)
+
+
+def read_transform(variable: Variable, draw: Draw, prior: Law | Blend, reader: ModelReader) -> Transform:
+    """The variable's transform, unless it changes the prior's support and so the posterior."""
     transform = reader.model.rvs_to_transforms[variable]
+    if type(draw.node.op) is pm.ZeroSumNormal.rv_type:
+        return _zero_sum(transform, variable, draw.shape[-draw.node.op.ndim_supp :])
     if transform is None:
-        return Transform()
-    bounds: Any = {LogTransform: (0.0, np.inf), LogOddsTransform: (0.0, 1.0)}.get(type(transform))
-    if type(transform) in INTERVAL_TRANSFORMS:
-        given = zip(transform.args_fn(*variable.owner.inputs), (-np.inf, np.inf), strict=True)
-        bounds = [_bound(bound, default, reader) for bound, default in given]
-    support = (0.0, np.inf) if law.exponentiated else (law.lower, law.upper)
-    if bounds is None or not np.all((bounds[0] <= support[0]) & (bounds[1] >= support[1])):
+        return Interval()
+    bounds = _bounds(transform, variable, reader)
+    lower, upper = _support(prior)
+    if bounds is None or not np.all((bounds[0] <= lower) & (bounds[1] >= upper)):
         raise UnsuitableError(f"has the transform '{transform.name}', which restricts its prior")
-    return Transform(*bounds)
+    return Interval(*bounds)
+
+
+def _zero_sum(transform: Any, variable: Variable, lengths: tuple[int, ...]) -> ZeroSum:
+    axes = set()
+    if type(transform) is ZeroSumTransform:
+        axes = {axis % variable.ndim for axis in transform.zerosum_axes}
+    elif type(transform) in loaded(_LABELLED, "ZeroSumTransform"):
+        axes = set(map(variable.type.dims.index, transform.dims))
+    if axes != set(range(variable.ndim - len(lengths), variable.ndim)):
+        raise UnsuitableError("is a ZeroSumNormal without its own transform")
+    return ZeroSum(lengths)
+
+
+def _support(prior: Law | Blend) -> tuple[Any, Any]:
+    if isinstance(prior, Blend):
+        return -np.inf, np.inf
+    return (0.0, np.inf) if prior.exponentiated else (prior.lower, prior.upper)
+
+
+def _bounds(transform: Any, variable: Variable, reader: ModelReader) -> tuple[Any, Any] | None:
+    """None for any other kind of transform, and NaN for a random bound."""
+    if type(transform) in (LogTransform, *loaded(_LABELLED, "LogTransform")):
+        return 0.0, np.inf
+    if type(transform) in (LogOddsTransform, *loaded(_LABELLED, "LogOddsTransform")):
+        return 0.0, 1.0
+    if type(transform) not in INTERVAL_TRANSFORMS:
+        return None
+    lower, upper = transform.args_fn(*variable.owner.inputs)
+    return _bound(lower, -np.inf, reader), _bound(upper, np.inf, reader)
 
 
 def _bound(bound: Any, default: float, reader: ModelReader) -> Any:
