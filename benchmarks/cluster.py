@@ -9,7 +9,9 @@ from timing import duration, header, row
 
 import pymc_lrm as lrm
 
-SIDE, CHUNK, PERIOD = 32_000, 4_000, 250
+SIDE = 32_000
+CHUNK = 4_000
+PERIOD = 250
 
 
 def chunk(tile: np.ndarray) -> np.ndarray:
@@ -34,7 +36,8 @@ if __name__ == "__main__":
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         start = time.perf_counter()
         fit = lrm.fit(family, grid, ratios=lrm.Direct())
-        elapsed, peak = time.perf_counter() - start, max(client.run(peak_gigabytes).values())
+        elapsed = time.perf_counter() - start
+        peak = max(client.run(peak_gigabytes).values())
     # The lattice repeats its tile, so both have the same estimate.
     expected = lrm.fit(family, tile, ratios=lrm.Direct(), prior_cov=1e12).mean[0]
     header("Sites", "Time", "Peak memory of a worker", "Difference from the tile's estimate")

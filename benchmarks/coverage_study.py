@@ -113,8 +113,11 @@ def score(setting: Setting, data: np.ndarray, **options: Any) -> list[float]:
 def study(setting: Setting, repeats: int, paper: bool) -> tuple[str, bool]:
     warnings.simplefilter("ignore", lrm.LRMWarning)
     threadpool_limits(1)
-    rng, eta = np.random.default_rng(1), np.array(setting.eta)
-    ours, papers, exact = [], [], []
+    rng = np.random.default_rng(1)
+    eta = np.array(setting.eta)
+    ours = []
+    papers = []
+    exact = []
     for _ in range(repeats):
         data = setting.family.simulate(setting.size, eta=eta, random_seed=rng, sweeps=setting.sweeps)
         ours.append(score(setting, data))

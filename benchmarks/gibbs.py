@@ -37,7 +37,8 @@ def measure(sampler, model: pm.Model) -> tuple[float, float, float]:
     sampler(5, tune=5, chains=1, model=model, progressbar=False, compute_convergence_checks=False)
     start = time.perf_counter()
     result = sampler(chains=4, cores=2, model=model, progressbar=False, compute_convergence_checks=False)
-    elapsed, summary = time.perf_counter() - start, az.summary(result, round_to=5)
+    elapsed = time.perf_counter() - start
+    summary = az.summary(result, round_to=5)
     return elapsed, summary.r_hat.max(), summary.ess_bulk.min() / elapsed
 
 

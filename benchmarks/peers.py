@@ -46,20 +46,23 @@ def regression_likelihood(
 
 def graph_pseudolikelihood(rows: np.ndarray, eta: pt.TensorVariable) -> pt.TensorVariable:
     upper = pt.zeros((10, 10))[np.triu_indices(10, 1)].set(eta[10:-10])
-    log_rate, dispersion = eta[:10] - rows @ (upper + upper.T), eta[-10:]
+    log_rate = eta[:10] - rows @ (upper + upper.T)
+    dispersion = eta[-10:]
     return pt.sum(
         rows * log_rate - dispersion * gammaln(rows + 1) - log_sums(log_rate, dispersion, rows.max())
     )
 
 
 def lattice_pseudolikelihood(grid: np.ndarray, eta: pt.TensorVariable) -> pt.TensorVariable:
-    states, spins = np.unique(grid), grid.min() < 0
+    states = np.unique(grid)
+    spins = grid.min() < 0
     around = np.stack([np.roll(grid, step, axis).ravel() for step in (-1, 1) for axis in (0, 1)])
     table = np.stack(
         [np.searchsorted(states, grid.ravel()), *((around == state).sum(axis=0) for state in states)]
     )
     _, first, counts = np.unique(5 ** np.arange(len(table)) @ table, return_index=True, return_counts=True)
-    own, tallies = table[0, first], table[1:, first].T
+    own = table[0, first]
+    tallies = table[1:, first].T
     energy = (eta[0] + eta[1] * (tallies @ states))[:, None] * states if spins else eta[0] * tallies
     return pt.sum(counts * (energy[np.arange(len(own)), own] - pt.logsumexp(energy, axis=1)))
 
@@ -157,10 +160,8 @@ if __name__ == "__main__":
     same_potential()
     header("Model", "pymc-lrm", "nutpie", "NUTS", "Ratio to the faster", "nutpie without compiling")
     for name, family, data, sizes, density in cases():
-        own, build = (
-            seconds(partial(ours, family, data, sizes), 11),
-            partial(peer_model, density, data, sizes),
-        )
+        own = seconds(partial(ours, family, data, sizes), 11)
+        build = partial(peer_model, density, data, sizes)
         whole, sampling = by_nutpie(build)
         nuts = (
             seconds(lambda build=build: pm.sample(model=build(), nuts_sampler="pymc", **QUIET), 1)

@@ -35,7 +35,8 @@ def time_fit(design: np.ndarray, counts: np.ndarray) -> float:
 
 def glmmtmb(design: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
-        script, table = Path(folder, "fit.R"), Path(folder, "table.txt")
+        script = Path(folder, "fit.R")
+        table = Path(folder, "table.txt")
         script.write_text(R_SCRIPT)
         np.savetxt(table, np.column_stack([counts, design[:, 1:]]))
         output = subprocess.run(["Rscript", script, table], capture_output=True, check=True).stdout
@@ -52,11 +53,9 @@ if __name__ == "__main__":
         print("\nR is not installed, so glmmTMB was not run.")
     else:
         design, counts = data(2000)
-        family, ours, (theirs, means) = (
-            lrm.CMPRegression(design),
-            time_fit(design, counts),
-            glmmtmb(design, counts),
-        )
+        family = lrm.CMPRegression(design)
+        ours = time_fit(design, counts)
+        theirs, means = glmmtmb(design, counts)
         gaps = np.abs(family.mean(eta=lrm.fit(family, counts).mean) / means - 1)
         header("Rows", "lrm.fit", "glmmTMB", "Ratio", "Fitted means differ by: median, most")
         row(

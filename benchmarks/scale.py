@@ -34,7 +34,8 @@ def against_bincount() -> None:
     header("10⁸ uint8 values (100 MB)", "lrm.fit", "np.bincount", "Ratio", "Extra memory")
     for name, family, data in (("Potts lattice", lrm.Potts(), grid), ("CMP counts", lrm.CMP(), counts)):
         job = partial(lrm.fit, family, data)
-        ours, theirs = seconds(job), seconds(partial(np.bincount, data.ravel()))
+        ours = seconds(job)
+        theirs = seconds(partial(np.bincount, data.ravel()))
         row(name, duration(ours), duration(theirs), f"{ours / theirs:.2f}", f"{peak_megabytes(job):.0f} MB")
 
 
@@ -66,7 +67,8 @@ def growth() -> None:
             665,
         ),
     ):
-        before, after = timer(small), timer(large)
+        before = timer(small)
+        after = timer(large)
         row(name, f"{small:,}", duration(before), f"{large:,}", duration(after), f"{after / before:.1f}")
 
 

@@ -16,7 +16,8 @@ else:
         family.simulate(3000, eta=[1.0, 0.8, 1.2], random_seed=1), return_counts=True
     )
 
-results, names = {}, ("log_rate", "dispersion", "extra_zeros")
+results = {}
+names = "log_rate", "dispersion", "extra_zeros"
 for recipe, options in recipes().items():
     with pm.Model() as model:
         eta = [pm.Normal(name, 0, 3) for name in names]

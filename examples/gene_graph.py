@@ -26,7 +26,9 @@ priors = {
     ),
 }
 figure, axes = plt.subplots(2, 5, figsize=(12, 5), sharex=True, sharey=True, layout="constrained")
-rows, medians, bins = [], {}, np.arange(22) - 0.5
+rows = []
+medians = {}
+bins = np.arange(22) - 0.5
 for row, (recipe, options) in zip(axes, recipes(alpha=0.1).items(), strict=True):
     for axis, gene in zip(row, genes, strict=False):
         axis.hist(genes[gene], bins, density=True, color="0.85", label="observed")

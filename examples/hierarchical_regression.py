@@ -27,10 +27,12 @@ occupations = [
     f"{wife:.0f}/{husband:.0f}"
     for wife, husband in zip(survey.occupation, survey.occupation_husb, strict=True)
 ]
-family, children = lrm.CMPRegression(X, groups=occupations), np.floor(survey.children)
+family = lrm.CMPRegression(X, groups=occupations)
+children = np.floor(survey.children)
 
 with pm.Model(coords=family.coords(children)):
-    coef, dispersion = pm.Normal("coef", 0, 10, dims="coef_dim"), pm.HalfNormal("dispersion", 5)
+    coef = pm.Normal("coef", 0, 10, dims="coef_dim")
+    dispersion = pm.HalfNormal("dispersion", 5)
     effect = pm.Normal("effect", 0, pm.HalfNormal("sigma", 1), dims="group_effect_dim")
     pm.LRMPotential(
         "children", family, coef=coef, group_effect=effect, dispersion=dispersion, observed=children

@@ -7,7 +7,9 @@ from common import command_line, estimates, recipes, table
 import pymc_lrm as lrm
 
 arguments = command_line(__doc__)
-family, truth, rng = lrm.Ising("periodic"), [0.15, 0.30], np.random.default_rng(1)
+family = lrm.Ising("periodic")
+truth = [0.15, 0.30]
+rng = np.random.default_rng(1)
 sides, repeats = ([50, 100], 3) if arguments.quick else ([50, 100, 150, 200, 250, 300], 20)
 grids = {
     side: family.simulate((repeats, side, side), eta=truth, random_seed=rng, sweeps=40) for side in sides

@@ -8,10 +8,12 @@ from common import command_line, of_draws, of_fit, recipes, table
 import pymc_lrm as lrm
 
 arguments = command_line(__doc__, "ice.csv")
-family, couplings = lrm.Potts(4, "periodic"), np.arange(1, 7) * 0.2
+family = lrm.Potts(4, "periodic")
+couplings = np.arange(1, 7) * 0.2
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 
-grids, columns = [family.simulate((100, 100), coupling=coupling, random_seed=1) for coupling in couplings], []
+grids = [family.simulate((100, 100), coupling=coupling, random_seed=1) for coupling in couplings]
+columns = []
 for nudge, (recipe, options) in zip((-0.015, 0.015), recipes().items(), strict=True):
     fits = [lrm.fit(family, grid, prior_cov=10, **options) for grid in grids]
     errors = [fit.mean[0] for fit in fits] - couplings

@@ -9,7 +9,8 @@ from common import command_line, ellipse, of_fit, recipes, table
 import pymc_lrm as lrm
 
 arguments = command_line(__doc__, "cmp_under.csv")
-truth, rng = [np.log(4), 1.25], np.random.default_rng(1)
+truth = [np.log(4), 1.25]
+rng = np.random.default_rng(1)
 clean = (
     np.loadtxt(arguments.data, skiprows=1)
     if arguments.data
@@ -19,10 +20,8 @@ counts = np.r_[clean[:950], rng.poisson(20, 50)]
 warnings.simplefilter("ignore", lrm.LRMWarning)  # the unweighted fits rightly complain
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharex=True, sharey=True, layout="constrained")
-rows, weights = (
-    [],
-    {"none": None, "Poisson": lrm.PoissonWeights(), "inverse multiquadric": lrm.InverseMultiquadric()},
-)
+rows = []
+weights = {"none": None, "Poisson": lrm.PoissonWeights(), "inverse multiquadric": lrm.InverseMultiquadric()}
 for axis, (recipe, options) in zip(axes, recipes(alpha=0.0).items(), strict=True):
     for name, weight in weights.items():
         fit = lrm.fit(lrm.CMP(), counts, weights=weight, **options)

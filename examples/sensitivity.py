@@ -13,7 +13,8 @@ counts = (
     if arguments.data
     else lrm.CMP().simulate(2000, eta=truth, random_seed=1)
 )
-paper, many = recipes()["paper's recipe"], lrm.CMP().simulate(204_800, eta=truth, random_seed=2)
+paper = recipes()["paper's recipe"]
+many = lrm.CMP().simulate(204_800, eta=truth, random_seed=2)
 
 
 def fit(data, **options):

@@ -18,11 +18,13 @@ priors = {
     "exponential": lambda name, *_: pm.Exponential(name, 2),
     "continuous Bernoulli": lambda name, *_: lrm.ContinuousBernoulli(name, 0.8, upper=10),
 }
-rows, results = [], {}
+rows = []
+results = {}
 for label, prior in priors.items():
     for recipe, options in recipes().items():
         with pm.Model():
-            log_rate, dispersion = prior("log_rate", np.log(2), np.log(6)), prior("dispersion", 0.5, 2)
+            log_rate = prior("log_rate", np.log(2), np.log(6))
+            dispersion = prior("dispersion", 0.5, 2)
             pm.LRMPotential(
                 "y", lrm.CMP(), log_rate=log_rate, dispersion=dispersion, observed=counts, **options
             )

@@ -27,9 +27,11 @@ class NoDistributionError(ValueError):
 
 def warn(message: str) -> None:
     """Raise an `LRMWarning` that points at the caller's own line."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, LRMWarning, stacklevel=level)
 
 
@@ -65,7 +67,8 @@ def probability(value: Any, argument: str) -> float:
 
 def require_memory(floats: float, purpose: str) -> None:
     """Refuse work whose arrays would pass the limit, before any of them is allocated."""
-    needed, limit = 8 * floats / 1e9, float(os.environ.get("PYMC_LRM_MEMORY_GB", "8"))
+    needed = 8 * floats / 1e9
+    limit = float(os.environ.get("PYMC_LRM_MEMORY_GB", "8"))
     if needed > limit:
         raise ValueError(
             f"{purpose} needs about {needed:,.1f} GB of memory, above the limit of {limit:g} GB. "

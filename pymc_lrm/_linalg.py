@@ -59,7 +59,8 @@ def independent_columns(matrix: Array) -> tuple[Array, Array]:
     )
     if rank == len(matrix):
         return np.arange(rank), np.empty(0, int)
-    kept, dropped = pivots[:rank] - 1, pivots[rank:] - 1
+    kept = pivots[:rank] - 1
+    dropped = pivots[rank:] - 1
     if rank:
         loadings = scipy.linalg.solve_triangular(
             factor[:rank, :rank], factor[rank:, :rank].T, lower=True, trans="T"

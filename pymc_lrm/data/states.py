@@ -56,7 +56,8 @@ def encode(block: Array, states: Array) -> Array:
     if len(states) == 2:
         return (block == states[1]).view(np.uint8)
     if block.dtype.kind in "iu" and states.dtype.kind in "iu":
-        low, span = int(states[0]), int(states[-1]) - int(states[0]) + 1
+        low = int(states[0])
+        span = int(states[-1]) - int(states[0]) + 1
         if span == len(states) and dtype is np.uint8:
             return block.astype(np.uint8) - np.uint8(low % 256)  # both wrap, so the difference is exact
         if span < _LOOKUP_RANGE:

@@ -9,7 +9,7 @@ from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 from pymc_lrm.data.chunks import reduce_rows
 
-Table = tuple[Array, Array]
+Tally = tuple[Array, Array]  # distinct rows, and their counts
 _DENSE_RANGE = 2**21
 
 
@@ -31,7 +31,7 @@ def row_keys(rows: Array) -> Array:
     return entry_keys(rows).sum(axis=1, dtype=np.uint64)
 
 
-def distinct_rows(rows: Array, frequencies: Array | None = None) -> Table:
+def distinct_rows(rows: Array, frequencies: Array | None = None) -> Tally:
     """The distinct entries of a vector or rows of a matrix, in an order that the input's does not affect."""
     keys = rows if rows.ndim == 1 else row_keys(rows)
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
@@ -39,7 +39,7 @@ def distinct_rows(rows: Array, frequencies: Array | None = None) -> Table:
     return rows[first[counts > 0]], counts[counts > 0]
 
 
-def merge_tables(tables: Sequence[Table]) -> Table:
+def merge_tables(tables: Sequence[Tally]) -> Tally:
     rows, counts = zip(*tables, strict=True)
     return distinct_rows(np.concatenate(rows), np.concatenate(counts))
 
@@ -52,7 +52,7 @@ def _tally(codes: Array, size: int) -> Array:
     return counts
 
 
-def count_codes(codes: Array, size: int) -> Table:
+def count_codes(codes: Array, size: int) -> Tally:
     """The table of whole numbers below ``size``. Memory never grows with their values."""
     if size > min(_DENSE_RANGE, 16 * codes.size + 4096):
         distinct, counts = np.unique(codes, return_counts=True)
@@ -63,14 +63,14 @@ def count_codes(codes: Array, size: int) -> Table:
     return distinct, counts[distinct].astype(float)
 
 
-def _count_rows(rows: Array) -> Table:
+def _count_rows(rows: Array) -> Tally:
     if rows.shape[1] > 1:
         return distinct_rows(rows.astype(float))
     distinct, counts = count_codes(rows[:, 0], int(rows.max()) + 1)
     return distinct[:, None].astype(float), counts
 
 
-def count_table(rows: Any, frequencies: Array | None) -> Table:
+def count_table(rows: Any, frequencies: Array | None) -> Tally:
     """The table of a NumPy or Dask matrix. A single column must hold non-negative whole numbers."""
     if frequencies is None:
         table = reduce_rows(_count_rows, rows, merge_tables)

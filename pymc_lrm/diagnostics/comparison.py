@@ -88,13 +88,15 @@ def compare(
     import arviz as az
 
     prob = probability(prob, "prob")
-    scalars, rows = scalar_draws(results, var_names), {}
+    scalars = scalar_draws(results, var_names)
+    rows = {}
     tails = [(1 - prob) / 2, (1 + prob) / 2]
     for name, base in scalars[_reference(results, reference)].items():
         for method, result in results.items():
             draws = scalars[method][name]
             lows, highs = np.transpose([np.quantile(draws, tails), np.quantile(base, tails)])
-            union, varies = highs.max() - lows.min(), np.ptp(draws) > 0
+            union = highs.max() - lows.min()
+            varies = np.ptp(draws) > 0
             with np.errstate(all="ignore"):
                 rows[name, method] = {
                     "mean": draws.mean(),

@@ -38,7 +38,8 @@ def plot_lattice(
     draws : int
     random_seed : int or Generator, optional
     """
-    model, rng = pm.modelcontext(model), generator(random_seed)
+    model = pm.modelcontext(model)
+    rng = generator(random_seed)
     chosen, family = pick_term(model, term, HasImage, "Ising or Potts")
     data = chosen.record.data.expanded()
     kept = kept_draws(idata, draws, 1)
@@ -69,7 +70,8 @@ def plot_network(
     """
     prob = probability(prob, "prob")
     chosen, edges = edge_draws(idata, pm.modelcontext(model), term)
-    nodes, means = chosen.record.data.columns, edges.mean(axis=0)
+    nodes = chosen.record.data.columns
+    means = edges.mean(axis=0)
     low, high = np.quantile(edges, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     shown = low * high > 0 if edges.all() else np.mean(edges != 0, axis=0) > 0.5
     rule = f"{prob:.0%} interval excludes 0" if edges.all() else "inclusion probability above ½"
@@ -111,7 +113,8 @@ def plot_series(
     steps : int
         How far to extend the bands by `forecast`.
     """
-    model, rng = pm.modelcontext(model), generator(random_seed)
+    model = pm.modelcontext(model)
+    rng = generator(random_seed)
     chosen, family = pick_term(model, term, HasFuture, "CMPINGARCH")
     data = chosen.record.data.expanded()
     observed = data.values

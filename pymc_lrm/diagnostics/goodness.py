@@ -74,7 +74,8 @@ def goodness_of_fit(
     random_seed : int or Generator, optional
     progressbar : bool
     """
-    model, rng = pm.modelcontext(model), generator(random_seed)
+    model = pm.modelcontext(model)
+    rng = generator(random_seed)
     chosen = pick_any_term(model, term)
     family = chosen.record.family
     simulator = simulable_family(chosen)
@@ -104,7 +105,8 @@ def goodness_of_fit(
         np.ptp(pooled, axis=0) > 1e-12, pooled.std(axis=0), np.inf
     )
     p_values = np.mean(extremity.max(axis=1)[:, None] >= extremity[0], axis=0)
-    mean, sd = simulated.mean(axis=0), simulated.std(axis=0, ddof=1)
+    mean = simulated.mean(axis=0)
+    sd = simulated.std(axis=0, ddof=1)
     with np.errstate(all="ignore"):
         z = np.where(extremity[0] > 0, (pooled[0] - mean) / sd, 0.0)
     table = pd.DataFrame(

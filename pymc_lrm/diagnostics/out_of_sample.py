@@ -39,13 +39,15 @@ def forecast(
     InferenceData or DataTree
         The group ``predictions``, with the dimension ``step``, counted from 1.
     """
-    model, steps = pm.modelcontext(model), whole_number(steps, "steps", 1)
+    model = pm.modelcontext(model)
+    steps = whole_number(steps, "steps", 1)
     chosen, family = pick_term(model, term, HasFuture, "CMPINGARCH")
     kept = kept_draws(idata, None, steps)
     simulate = partial(family.forecast, rng=generator(random_seed), steps=steps)
     paths = TermDraws.read(idata, chosen, model, kept).map(simulate, chosen.record.data.expanded())
     labeller = Labeller(model)
-    labeller.dims[chosen.name], labeller.coords["step"] = ("step",), np.arange(1, steps + 1)
+    labeller.dims[chosen.name] = ("step",)
+    labeller.coords["step"] = np.arange(1, steps + 1)
     return make_result({"predictions": with_draw_coords(labeller.dataset({chosen.name: paths}), idata, kept)})
 
 
@@ -75,7 +77,8 @@ def predict(
     InferenceData or DataTree
         The group ``predictions``, with ``<term>`` and ``<term>_mean`` along the dimension ``row``.
     """
-    model, rng = pm.modelcontext(model), generator(random_seed)
+    model = pm.modelcontext(model)
+    rng = generator(random_seed)
     chosen, fitted = pick_term(model, term, HasCovariates, "CMPRegression")
     family = fitted.at_rows(X, offset, Z, groups)
     blank = family.blank(None, rng)

@@ -71,7 +71,8 @@ def _contour(axis: Any, x: Array, y: Array, prob: float, colour: str) -> None:
     points = np.stack([x, y])[:, :: max(1, len(x) // 2000)]
     if not np.ptp(points, axis=1).all() or abs(np.corrcoef(points)[0, 1]) > 1 - 1e-10:
         return
-    density, root = gaussian_kde(points), np.linalg.cholesky(np.cov(points))
+    density = gaussian_kde(points)
+    root = np.linalg.cholesky(np.cov(points))
     # A grid along the posterior's own axes resolves a thin ellipse.
     white = np.linalg.solve(root, points)
     mesh = np.meshgrid(
@@ -130,7 +131,8 @@ def plot_log_ratios(idata: Result, model: pm.Model | None = None, *, term: str |
     counted = count_ratios(chosen.record.family, chosen.record.data, Options(), Prior())
     points = []
     for block in counted.comparisons:
-        tallies, (differences, base) = block.cells.tally(counted.patterns.counts), block.differences()
+        tallies = block.cells.tally(counted.patterns.counts)
+        differences, base = block.differences()
         here, there = tallies[block.here], tallies[block.there]
         points.append(np.column_stack([differences @ eta[block.columns] + base, here, there])[there > 0])
     fitted, here, there = np.unique(np.concatenate(points), axis=0).T

@@ -58,8 +58,11 @@ def sample_posterior_predictive(
     InferenceData or DataTree
         With the groups ``posterior_predictive`` and ``observed_data``.
     """
-    model, rng = pm.modelcontext(model), generator(random_seed)
-    reader, terms, arrays = ModelReader(model), require_terms(model), {}
+    model = pm.modelcontext(model)
+    rng = generator(random_seed)
+    reader = ModelReader(model)
+    terms = require_terms(model)
+    arrays = {}
     known = [term.name for term in terms] + [variable.name for variable in model.observed_RVs]
     wanted = known if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
     if not wanted or set(wanted) - set(known):
@@ -109,19 +112,23 @@ def sample_prior_predictive(
     InferenceData or DataTree
         With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
     """
-    model, rng, draws = pm.modelcontext(model), generator(random_seed), whole_number(draws, "draws", 1)
+    model = pm.modelcontext(model)
+    rng = generator(random_seed)
+    draws = whole_number(draws, "draws", 1)
     terms = require_terms(model)
     named = [*model.free_RVs, *model.deterministics, *model.observed_RVs]
     tensors = [*named, *(parameter for term in terms for parameter in term.parameters)]
     function = pm.pytensorf.compile([], tensors, random_seed=int(rng.integers(2**31)), mode="FAST_COMPILE")
-    data, tried = {term: term.record.data.expanded() for term in terms}, 0
+    data = {term: term.record.data.expanded() for term in terms}
+    tried = 0
     rows: list[dict[str, Array]] = []
     while len(rows) < draws:
         if tried >= _PRIOR_ROUNDS * (len(rows) + 20):
             raise ValueError(
                 f"Almost no prior draw gives a distribution. {terms[0].record.family.divergence_advice}"
             )
-        values, tried = dict(zip(tensors, function(), strict=True)), tried + 1
+        values = dict(zip(tensors, function(), strict=True))
+        tried = tried + 1
         try:
             simulated = {term.name: _from_prior(term, data[term], values, rng, sweeps) for term in terms}
         except NoDistributionError:
@@ -132,10 +139,8 @@ def sample_prior_predictive(
             f"{1 - draws / tried:.1%} of the prior lies where no data can be simulated; those draws were "
             "replaced."
         )
-    labeller, stacked = (
-        _labeller(model, terms),
-        {name: np.array([row[name] for row in rows])[None] for name in rows[0]},
-    )
+    labeller = _labeller(model, terms)
+    stacked = {name: np.array([row[name] for row in rows])[None] for name in rows[0]}
     observed = _observed(ModelReader(model), terms)
     return make_result(
         {

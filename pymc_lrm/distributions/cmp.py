@@ -10,7 +10,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lrm._common import Array
-from pymc_lrm.distributions.cmp_ops import LogCDF, LogRateForMean, Moments, elementwise
+from pymc_lrm.distributions.cmp_ops import LogCDF, LogRateForMean, MomentsOp, elementwise
 from pymc_lrm.sites.cmp_draws import draw_counts, require_drawn
 
 
@@ -71,7 +71,7 @@ class ConwayMaxwellPoisson(Discrete):
         count = pt.maximum(value, 0).astype("float64")
         energy = pt.switch(count > 0, count * log_rate, 0.0) - dispersion * pt.gammaln(count + 1)
         possible = (value >= 0) & pt.eq(count, pt.floor(count))
-        density = pt.switch(possible, energy - elementwise(Moments(), log_rate, dispersion), -np.inf)
+        density = pt.switch(possible, energy - elementwise(MomentsOp(), log_rate, dispersion), -np.inf)
         return _converging(density, log_rate, dispersion)
 
     def logcdf(value: Any, log_rate: Any, dispersion: Any) -> Any:

@@ -19,7 +19,7 @@ def _moment_vectors(log_rate: Array, dispersion: Array) -> tuple[Array, ...]:
     return rows[0].copy(), rows[1].copy(), rows[2].copy(), rows[3].copy(), rows[4].copy()
 
 
-class Moments(KernelOp):
+class MomentsOp(KernelOp):
     """log Z, E k, E log k!, Var k, and the slope of log k! on k. Only log Z has a gradient."""
 
     function = _moment_vectors
@@ -40,7 +40,7 @@ class LogRateForMean(KernelOp):
         self, inputs: list[Variable], outputs: list[Variable], seeds: list[Variable]
     ) -> list[Variable]:
         """By the implicit function theorem: d mean = Var k·(d log rate − slope·dν)."""
-        *_, variance, slope = Moments()(outputs[0], inputs[1])
+        *_, variance, slope = MomentsOp()(outputs[0], inputs[1])
         return [seeds[0] / variance, seeds[0] * slope]
 
 
@@ -51,7 +51,8 @@ class LogCDF(KernelOp):
 def elementwise(op: KernelOp, *arguments: Any) -> Variable:
     """The first output of an operation on vectors, broadcast over tensors."""
     tensors = pt.broadcast_arrays(*map(pt.as_tensor, arguments))
-    like, flat = tensors[0], op(*(tensor.ravel() for tensor in tensors), return_list=True)[0]
+    like = tensors[0]
+    flat = op(*(tensor.ravel() for tensor in tensors), return_list=True)[0]
     return (
         pt.specify_shape(flat.reshape(like.shape, ndim=like.ndim), like.type.shape) if like.ndim else flat[0]
     )

@@ -19,7 +19,8 @@ _NEGLIGIBLE = 1e-14
 def _medians(rows: Array, counts: Array) -> Array:
     """The median of each column of a frequency table."""
     order = np.argsort(rows, axis=0)
-    cumulative, ordered = counts[order].cumsum(axis=0), np.take_along_axis(rows, order, axis=0)
+    cumulative = counts[order].cumsum(axis=0)
+    ordered = np.take_along_axis(rows, order, axis=0)
     middle = np.stack(
         [(cumulative < counts.sum() / 2).sum(axis=0), (cumulative <= counts.sum() / 2).sum(axis=0)]
     )

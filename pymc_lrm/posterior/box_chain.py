@@ -39,7 +39,10 @@ def box_sweep(
     """
     gradient = shift - precision @ point
     for k in range(point.size):
-        direction, least, most, mean = directions[k], -math.inf, math.inf, 0.0
+        direction = directions[k]
+        least = -math.inf
+        most = math.inf
+        mean = 0.0
         for j in range(k + 1):
             mean += direction[j] * gradient[j]  # moves along the other directions leave this unchanged
             if direction[j] != 0:
@@ -60,7 +63,8 @@ def box_chain(
     rng: np.random.Generator, point: Array, precision: Array, lower: Array, upper: Array, size: int, thin: int
 ) -> Array:
     """``size`` draws from N(0, precision⁻¹) in the box, after a warm-up of 50 draws."""
-    directions, shift = conjugate_directions(np.linalg.cholesky(precision)), np.zeros(point.size)
+    directions = conjugate_directions(np.linalg.cholesky(precision))
+    shift = np.zeros(point.size)
     draws = np.empty((size, point.size))
     for draw in range(-50, size):
         for _ in range(thin):

@@ -108,7 +108,8 @@ class Gaussian:
 
     def _tilted(self, rng: np.random.Generator, size: int) -> Array:
         assert self._tilting is not None
-        accepted, needed = [], size
+        accepted = []
+        needed = size
         while needed > 0:
             batch = min(int(1.05 * needed / self.acceptance) + 10, 2**22 // len(self.bounded))
             proposals, log_chances = self._tilting.propose(rng, batch)

@@ -20,7 +20,8 @@ class Gibbs:
     """
 
     def __init__(self, prior: Hierarchy) -> None:
-        unbounded, fixed = np.isinf(prior.lower) & np.isinf(prior.upper), np.isnan(prior.log_sd)
+        unbounded = np.isinf(prior.lower) & np.isinf(prior.upper)
+        fixed = np.isnan(prior.log_sd)
         self._outer = np.flatnonzero(unbounded & fixed)
         self._inner = np.concatenate([np.flatnonzero(unbounded & ~fixed), np.flatnonzero(~unbounded)])
         self._free = int(np.sum(unbounded & ~fixed))
@@ -38,8 +39,10 @@ class Gibbs:
         Far from the data a quadratic loss is too lenient, and the neck of a funnel can hold a mode that the
         likelihood does not have. Starting wide keeps a chain on the side of the data.
         """
-        prior, size = self._prior, len(self._outer) + len(self._inner)
-        slab, included = np.zeros(size), np.ones(size, bool)
+        prior = self._prior
+        size = len(self._outer) + len(self._inner)
+        slab = np.zeros(size)
+        included = np.ones(size, bool)
         slab[self._inner] = np.clip(prior.mean, prior.lower, prior.upper)
         included[self._inner] = (prior.group < 0) | (rng.random(len(self._inner)) < 0.5)
         scale_of = np.repeat(np.arange(len(prior.scale_priors)), np.diff(prior.starts))
@@ -57,13 +60,18 @@ class Gibbs:
         thin: int,
     ) -> State:
         """Continue a chain. Raises `numpy.linalg.LinAlgError` if flat priors leave it improper."""
-        outer, inner = self._outer, self._inner
-        root, cross = cholesky(precision[outer][:, outer]), precision[outer][:, inner]
+        outer = self._outer
+        inner = self._inner
+        root = cholesky(precision[outer][:, outer])
+        cross = precision[outer][:, inner]
         covariance = inverse(root)
-        slopes, centre = covariance @ cross, covariance @ shift[outer]
-        slabs, included = np.empty((draws, len(shift))), np.ones((draws, len(shift)), bool)
+        slopes = covariance @ cross
+        centre = covariance @ shift[outer]
+        slabs = np.empty((draws, len(shift)))
+        included = np.ones((draws, len(shift)), bool)
         reduced = np.ascontiguousarray(precision[inner][:, inner] - cross.T @ slopes)
-        linear, prior = shift[inner] - centre @ cross, self._prior._replace(odds=odds)
+        linear = shift[inner] - centre @ cross
+        prior = self._prior._replace(odds=odds)
         start = State(state.slab[inner], state.log_scales.copy(), state.included[inner])
         slabs[:, inner], log_scales, included[:, inner] = _chain(
             rng, reduced, linear, prior, self._own_scales, self._shared, self._free, start, draws, thin
@@ -96,17 +104,20 @@ def _update_slabs(
 ) -> None:
     """Move the bounded slabs with the unbounded ones integrated out, then draw those exactly."""
     live = np.flatnonzero(on)
-    size, split = live.size, np.sum(on[:free])
+    size = live.size
+    split = np.sum(on[:free])
     if size == 0:
         return
-    matrix, solved = np.empty((size, size)), np.empty(size)
+    matrix = np.empty((size, size))
+    solved = np.empty(size)
     for a in range(size):
         j = live[a]
         for b in range(size):
             matrix[a, b] = precision[j, live[b]]
         own = 0.0 if np.isnan(log_sd[j]) else sd_of(log_sd[j]) ** -2
         # A vast scale on an unidentified coefficient would otherwise leave the sign to rounding.
-        matrix[a, a], solved[a] = matrix[a, a] * (1 + 1e-13) + own, shift[j] + own * prior.mean[j]
+        matrix[a, a] = matrix[a, a] * (1 + 1e-13) + own
+        solved[a] = shift[j] + own * prior.mean[j]
     root = np.linalg.cholesky(matrix)
     for a in range(size):
         for b in range(a):
@@ -114,7 +125,8 @@ def _update_slabs(
         solved[a] /= root[a, a]
     point = theta[live]
     if split < size:
-        corner, bounded = np.ascontiguousarray(root[split:, split:]), live[split:]
+        corner = np.ascontiguousarray(root[split:, split:])
+        bounded = live[split:]
         marginal = corner @ corner.T, corner @ solved[split:]
         box_sweep(
             rng,
@@ -146,8 +158,11 @@ def _chain(
     draws: int,
     thin: int,
 ) -> tuple[Array, Array, Array]:
-    theta, log_scales, on = start.slab * start.included, start.log_scales, start.included
-    slabs, scales = np.empty((draws, theta.size)), np.empty((draws, log_scales.size))
+    theta = start.slab * start.included
+    log_scales = start.log_scales
+    on = start.included
+    slabs = np.empty((draws, theta.size))
+    scales = np.empty((draws, log_scales.size))
     included = np.empty((draws, theta.size), np.bool_)
     has_locals = (own_scales >= 0).any() or (prior.group >= 0).any()
     for draw in range(draws):
@@ -161,7 +176,8 @@ def _chain(
             for scale in shared:
                 update_shared(rng, precision, shift, prior, own_scales, theta, log_scales, on, log_sd, scale)
         for j in range(theta.size):
-            included[draw, j], slabs[draw, j] = on[j], theta[j]
+            included[draw, j] = on[j]
+            slabs[draw, j] = theta[j]
             if not on[j]:
                 slabs[draw, j] = draw_truncated(
                     rng, prior.mean[j], sd_of(log_sd[j]), prior.lower[j], prior.upper[j]

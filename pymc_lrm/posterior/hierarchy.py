@@ -86,16 +86,23 @@ def log_scale_prior(priors: Array, scale: int, log_scale: float) -> float:
     return density
 
 
+class Slice(NamedTuple):
+    """A slice sampler's trial step (Neal, 2003), with the ends of its bracket."""
+
+    step: float
+    left: float
+    right: float
+
+
 @kernel
-def open_slice(rng: np.random.Generator) -> tuple[float, float, float]:
-    """The first trial step of a slice sampler (Neal, 2003), with the ends of its bracket."""
+def open_slice(rng: np.random.Generator) -> Slice:
     left = -SLICE_WIDTH * rng.random()
-    return left + SLICE_WIDTH * rng.random(), left, left + SLICE_WIDTH
+    return Slice(left + SLICE_WIDTH * rng.random(), left, left + SLICE_WIDTH)
 
 
 @kernel
-def shrink_slice(rng: np.random.Generator, trial: tuple[float, float, float]) -> tuple[float, float, float]:
-    """The next trial after a rejected one. It ends at the step 0, which is always accepted."""
-    step, left, right = trial
+def shrink_slice(rng: np.random.Generator, rejected: Slice) -> Slice:
+    """The next trial. The last is the step 0, which is always accepted."""
+    step, left, right = rejected
     left, right = (step, right) if step < 0 else (left, step)
-    return left + (right - left) * rng.random() if right - left > 1e-12 else 0.0, left, right
+    return Slice(left + (right - left) * rng.random() if right - left > 1e-12 else 0.0, left, right)

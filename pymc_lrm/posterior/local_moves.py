@@ -6,6 +6,7 @@ precision and linear term given the bounded ones.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,31 @@ from pymc_lrm._jit import kernel
 from pymc_lrm.posterior.hierarchy import Hierarchy, log_scale_prior, open_slice, sd_of, shrink_slice
 from pymc_lrm.posterior.univariate import draw_truncated, log_mass
 
-Evidence = tuple[float, float, float, float, float]  # precision, linear term, prior mean, lower, upper
+
+class Evidence(NamedTuple):
+    """What the data say of one slab, and the parts of its prior that no scale changes."""
+
+    precision: float
+    linear: float
+    prior_mean: float
+    lower: float
+    upper: float
+
+
+class _Slab(NamedTuple):
+    """A slab's posterior before truncation."""
+
+    mean: float
+    sd: float
+    log_marginal: float  # relative to θ = 0
 
 
 @kernel
 def _rank_one(matrix: Array, linear: Array, pivot: int, matrix_gain: float, linear_gain: float) -> Array:
     column = matrix[pivot].copy()
     for row in range(column.size):
-        gain, line = matrix_gain * column[row], matrix[row]
+        gain = matrix_gain * column[row]
+        line = matrix[row]
         for other in range(column.size):
             line[other] += gain * column[other]
         linear[row] += linear_gain * column[row]
@@ -31,30 +49,35 @@ def _rank_one(matrix: Array, linear: Array, pivot: int, matrix_gain: float, line
 @kernel
 def _sweep(matrix: Array, linear: Array, pivot: int, sign: float) -> None:
     """Integrate a coefficient out (sign 1), or bring it back (sign −1)."""
-    diagonal, own = matrix[pivot, pivot], linear[pivot]
+    diagonal = matrix[pivot, pivot]
+    own = linear[pivot]
     column = _rank_one(matrix, linear, pivot, -1 / diagonal, -own / diagonal)
     for other in range(column.size):
         matrix[pivot, other] = matrix[other, pivot] = sign * column[other] / diagonal
-    matrix[pivot, pivot], linear[pivot] = -1 / diagonal, sign * own / diagonal
+    matrix[pivot, pivot] = -1 / diagonal
+    linear[pivot] = sign * own / diagonal
 
 
 @kernel
-def _slab_posterior(evidence: Evidence, log_sd: float) -> tuple[float, float, float]:
-    """A slab's mean and sd before truncation, and its log marginal likelihood relative to θ = 0."""
+def _slab_posterior(evidence: Evidence, log_sd: float) -> _Slab:
     precision, linear, mean, lower, upper = evidence
-    sd, pull = sd_of(log_sd), linear - precision * mean
+    sd = sd_of(log_sd)
+    pull = linear - precision * mean
     ratio = 1 + precision * sd**2
-    moved, narrowed = pull * sd**2 / ratio, sd / math.sqrt(ratio)
+    moved = pull * sd**2 / ratio
+    narrowed = sd / math.sqrt(ratio)
     marginal = mean * (linear - 0.5 * precision * mean) + 0.5 * (pull * moved - math.log(ratio))
     marginal += log_mass((lower - mean - moved) / narrowed, (upper - mean - moved) / narrowed)
-    return mean + moved, narrowed, marginal - log_mass((lower - mean) / sd, (upper - mean) / sd)
+    return _Slab(mean + moved, narrowed, marginal - log_mass((lower - mean) / sd, (upper - mean) / sd))
 
 
 @kernel
 def _scale_density(
     evidence: Evidence, on: bool, log_sd: float, priors: Array, scale: int, at: float
 ) -> float:
-    return log_scale_prior(priors, scale, at) + (_slab_posterior(evidence, log_sd)[2] if on else 0.0)
+    return log_scale_prior(priors, scale, at) + (
+        _slab_posterior(evidence, log_sd).log_marginal if on else 0.0
+    )
 
 
 @kernel
@@ -71,19 +94,20 @@ def _move_scale(
     level = _scale_density(evidence, on, log_sd, priors, scale, at) - rng.standard_exponential()
     trial = open_slice(rng)
     while (
-        trial[0]
-        and not _scale_density(evidence, on, log_sd + exponent * trial[0], priors, scale, at + trial[0])
+        trial.step
+        and not _scale_density(evidence, on, log_sd + exponent * trial.step, priors, scale, at + trial.step)
         > level
     ):
         trial = shrink_slice(rng, trial)
-    return trial[0]
+    return trial.step
 
 
 @kernel
 def _integrated(
     precision: Array, shift: Array, prior: Hierarchy, theta: Array, on: Array, log_sd: Array, free: int
 ) -> tuple[Array, Array]:
-    matrix, linear = precision.copy(), shift - precision[free:].T @ theta[free:]
+    matrix = precision.copy()
+    linear = shift - precision[free:].T @ theta[free:]
     for j in range(free):
         if on[j]:
             own = sd_of(log_sd[j]) ** -2
@@ -113,16 +137,21 @@ def update_locals(
         if prior.group[j] >= 0 and prior.learnt[prior.group[j]]:
             odds[prior.group[j], 1 - int(on[j])] += 1
     for j in range(theta.size):
-        group, was_on, mean = prior.group[j], on[j], prior.mean[j]
+        group = prior.group[j]
+        was_on = on[j]
+        mean = prior.mean[j]
         if group < 0 and own_scales[j, 0] < 0:
             continue
-        before, swept = sd_of(log_sd[j]) ** -2, j < free and was_on
+        before = sd_of(log_sd[j]) ** -2
+        swept = j < free and was_on
         if swept:
-            own, pull = -1 / matrix[j, j] - before, -linear[j] / matrix[j, j] - before * mean
+            own = -1 / matrix[j, j] - before
+            pull = -linear[j] / matrix[j, j] - before * mean
         else:
-            own, pull = matrix[j, j], linear[j] + matrix[j, j] * theta[j]
+            own = matrix[j, j]
+            pull = linear[j] + matrix[j, j] * theta[j]
         own = min(max(own, 1e-13 * precision[j, j]), precision[j, j])
-        evidence = own, pull if own > 0 else 0.0, mean, prior.lower[j], prior.upper[j]
+        evidence = Evidence(own, pull if own > 0 else 0.0, mean, prior.lower[j], prior.upper[j])
         for scale in own_scales[j]:
             if scale >= 0:
                 exponent = prior.exponents[prior.starts[scale]]
@@ -148,7 +177,10 @@ def update_locals(
                 _rank_one(matrix, linear, j, gain, gain * (linear[j] - mean))
         elif swept:
             _sweep(matrix, linear, j, -1.0)
-            matrix[j, j], linear[j], theta[j] = own, pull, 0.0
+            matrix[j, j] = own
+            linear[j] = pull
+            theta[j] = 0.0
         elif on[j]:
-            matrix[j, j], linear[j] = own + after, pull + after * mean
+            matrix[j, j] = own + after
+            linear[j] = pull + after * mean
             _sweep(matrix, linear, j, 1.0)

@@ -5,13 +5,21 @@ well in the neck of the funnel. A horseshoe has coefficients of both kinds at on
 coefficient that the data can see is likely to stay where it is, with its own scale making up the difference.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 from pymc_lrm.posterior.hierarchy import Hierarchy, log_scale_prior, open_slice, sd_of, shrink_slice
 
-Fit = tuple[float, float, float]  # the exponent, and the loss's slope and curvature in the growth
+
+class _Stretch(NamedTuple):
+    """How the loss changes when the carried coefficients grow by the share exp(exponent·step) − 1."""
+
+    exponent: float
+    slope: float
+    curvature: float
 
 
 @kernel
@@ -35,33 +43,43 @@ def _hold(
     log_sd: Array,
 ) -> None:
     """The scale given the coefficients, whose distances from their prior means are ``gaps``."""
-    entries, priors = slice(prior.starts[scale], prior.starts[scale + 1]), prior.scale_priors
-    members, at = prior.members[entries], log_scales[scale]
-    exponents, squares = prior.exponents[entries].copy(), np.empty(members.size)
+    entries = slice(prior.starts[scale], prior.starts[scale + 1])
+    priors = prior.scale_priors
+    members = prior.members[entries]
+    at = log_scales[scale]
+    exponents = prior.exponents[entries].copy()
+    squares = np.empty(members.size)
     for i, j in enumerate(members):
-        exponents[i], squares[i] = exponents[i] * on[j], (gaps[j] / sd_of(log_sd[j])) ** 2
-    level, trial = (
-        _held_density(0.0, exponents, squares, priors, scale, at) - rng.standard_exponential(),
-        open_slice(rng),
-    )
-    while trial[0] and not _held_density(trial[0], exponents, squares, priors, scale, at) > level:
+        exponents[i] = exponents[i] * on[j]
+        squares[i] = (gaps[j] / sd_of(log_sd[j])) ** 2
+    level = _held_density(0.0, exponents, squares, priors, scale, at) - rng.standard_exponential()
+    trial = open_slice(rng)
+    while trial.step and not _held_density(trial.step, exponents, squares, priors, scale, at) > level:
         trial = shrink_slice(rng, trial)
-    log_scales[scale] += trial[0]
+    log_scales[scale] += trial.step
     for entry in range(prior.starts[scale], prior.starts[scale + 1]):
-        log_sd[prior.members[entry]] += prior.exponents[entry] * trial[0]
+        log_sd[prior.members[entry]] += prior.exponents[entry] * trial.step
 
 
 @kernel
 def _carried_density(
-    step: float, fit: Fit, sizes: Array, scales: Array, rates: Array, priors: Array, log_scales: Array
+    step: float,
+    stretch: _Stretch,
+    sizes: Array,
+    scales: Array,
+    rates: Array,
+    priors: Array,
+    log_scales: Array,
 ) -> float:
-    exponent, slope, curvature = fit
-    growth, choice = np.expm1(exponent * step), 1.0
+    exponent, slope, curvature = stretch
+    growth = np.expm1(exponent * step)
+    choice = 1.0
     density = growth * (slope - 0.5 * curvature * growth)
     for size in sizes:  # the probability of having chosen to carry these
         choice *= 1 + size * (1 + growth)
         if choice > 1e100:
-            density, choice = density - np.log(choice), 1.0
+            density = density - np.log(choice)
+            choice = 1.0
     for i in range(scales.size):
         density += log_scale_prior(priors, scales[i], log_scales[scales[i]] + rates[i] * step)
     return density - np.log(choice)
@@ -80,30 +98,40 @@ def update_shared(
     log_sd: Array,
     scale: int,
 ) -> None:
-    entries, gaps = slice(prior.starts[scale], prior.starts[scale + 1]), (theta - prior.mean) * on
-    members, exponents = prior.members[entries], prior.exponents[entries]
+    entries = slice(prior.starts[scale], prior.starts[scale + 1])
+    gaps = (theta - prior.mean) * on
+    members = prior.members[entries]
+    exponents = prior.exponents[entries]
     _hold(rng, prior, scale, gaps, log_scales, on, log_sd)
     if members.size == 0 or exponents.min() != exponents.max():
         return
-    carried, is_carried, sizes = np.zeros(theta.size), np.ones(members.size, np.bool_), np.zeros(members.size)
-    scales, rates, moving = np.full(members.size + 1, scale), np.ones(members.size + 1), 1
+    carried = np.zeros(theta.size)
+    is_carried = np.ones(members.size, np.bool_)
+    sizes = np.zeros(members.size)
+    scales = np.full(members.size + 1, scale)
+    rates = np.ones(members.size + 1)
+    moving = 1
     for i, j in enumerate(members):
         own = own_scales[j, 0]
         size = abs(gaps[j]) * np.sqrt(max(precision[j, j], 0.0)) if own >= 0 else 0.0  # in standard errors
         if rng.random() * (1 + size) < 1:
-            carried[j], sizes[i] = gaps[j], size
+            carried[j] = gaps[j]
+            sizes[i] = size
         else:
-            scales[moving], rates[moving] = own, -exponents[i] / prior.exponents[prior.starts[own]]
-            is_carried[i], moving = False, moving + 1
+            scales[moving] = own
+            rates[moving] = -exponents[i] / prior.exponents[prior.starts[own]]
+            is_carried[i] = False
+            moving = moving + 1
     pulled = precision @ carried
-    fit = float(exponents[0]), float(carried @ shift - pulled @ theta), float(pulled @ carried)
-    terms = fit, sizes, scales[:moving], rates[:moving], prior.scale_priors, log_scales
-    level, trial = _carried_density(0.0, *terms) - rng.standard_exponential(), open_slice(rng)
-    while trial[0] and not _carried_density(trial[0], *terms) > level:
+    stretch = _Stretch(float(exponents[0]), float(carried @ shift - pulled @ theta), float(pulled @ carried))
+    terms = stretch, sizes, scales[:moving], rates[:moving], prior.scale_priors, log_scales
+    level = _carried_density(0.0, *terms) - rng.standard_exponential()
+    trial = open_slice(rng)
+    while trial.step and not _carried_density(trial.step, *terms) > level:
         trial = shrink_slice(rng, trial)
     for i in range(moving):
-        log_scales[scales[i]] += rates[i] * trial[0]
+        log_scales[scales[i]] += rates[i] * trial.step
     for i, j in enumerate(members):
         if is_carried[i]:
-            log_sd[j] += exponents[i] * trial[0]
-            theta[j] = (prior.mean[j] + gaps[j] * np.exp(exponents[i] * trial[0])) * on[j]
+            log_sd[j] += exponents[i] * trial.step
+            theta[j] = (prior.mean[j] + gaps[j] * np.exp(exponents[i] * trial.step)) * on[j]

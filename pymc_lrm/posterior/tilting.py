@@ -18,17 +18,18 @@ from pymc_lrm.posterior.univariate import LOG_ROOT_TWO_PI, draw_standard, log_ma
 @kernel
 def _interval_moments(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """The log mass, mean and variance of a standard normal on each interval."""
-    masses, means, variances = np.empty(lower.size), np.empty(lower.size), np.empty(lower.size)
+    masses = np.empty(lower.size)
+    means = np.empty(lower.size)
+    variances = np.empty(lower.size)
     for k in range(lower.size):
         a, b = lower[k], upper[k]
         masses[k] = log_mass(a, b)
-        at_a, at_b = (
-            np.exp(-0.5 * a * a - LOG_ROOT_TWO_PI - masses[k]),
-            np.exp(-0.5 * b * b - LOG_ROOT_TWO_PI - masses[k]),
-        )
+        at_a = np.exp(-0.5 * a * a - LOG_ROOT_TWO_PI - masses[k])
+        at_b = np.exp(-0.5 * b * b - LOG_ROOT_TWO_PI - masses[k])
         means[k] = at_a - at_b
         second = (a * at_a if at_a > 0 else 0.0) - (b * at_b if at_b > 0 else 0.0)
-        variances[k], near = 1 + second - means[k] ** 2, max(a, -b)
+        variances[k] = 1 + second - means[k] ** 2
+        near = max(a, -b)
         if (b - a) * max(abs(a), abs(b), 1.0) < 1e-2:  # the formulas above cancel on slivers and in far tails
             variances[k] = (b - a) ** 2 / 12
             means[k] = 0.5 * (a + b) * (1 - variances[k])
@@ -42,7 +43,10 @@ def _interval_moments(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
 def _ordered_factor(covariance: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """A Cholesky factor that takes the most constraining coordinate first, its order, and a z in the box."""
     size = len(lower)
-    factor, order, inside, left = np.zeros((size, size)), np.empty(size, int), np.zeros(size), np.arange(size)
+    factor = np.zeros((size, size))
+    order = np.empty(size, int)
+    inside = np.zeros(size)
+    left = np.arange(size)
     for k in range(size):
         known = factor[left, :k]
         sd = np.sqrt(
@@ -51,9 +55,11 @@ def _ordered_factor(covariance: Array, lower: Array, upper: Array) -> tuple[Arra
         centre = known @ inside[:k]
         masses, means, _ = _interval_moments((lower[left] - centre) / sd, (upper[left] - centre) / sd)
         best = np.argmin(masses)
-        order[k], inside[k] = left[best], means[best]
+        order[k] = left[best]
+        inside[k] = means[best]
         factor[left, k] = (covariance[left, order[k]] - known @ known[best]) / sd[best]
-        factor[order[k], k], left = sd[best], np.delete(left, best)
+        factor[order[k], k] = sd[best]
+        left = np.delete(left, best)
     return factor[order], order, inside
 
 
@@ -96,7 +102,9 @@ def _saddle_point(coupling: Array, lower: Array, upper: Array, start: Array) -> 
         value = masses.sum() + tilt @ (0.5 * tilt - z)
         return coupling.T @ means - tilt, tilt - z + means, np.clip(variances, 1e-300, 1), value
 
-    z, tilt, identity = start, np.zeros(len(start)), np.eye(len(start))
+    z = start
+    tilt = np.zeros(len(start))
+    identity = np.eye(len(start))
     by_z, by_tilt, variances, value = gradient(z, tilt)
     for _ in range(200):
         error = math.hypot(np.linalg.norm(by_z), np.linalg.norm(by_tilt))
@@ -115,7 +123,9 @@ def _saddle_point(coupling: Array, lower: Array, upper: Array, start: Array) -> 
                 break
         else:
             break
-        z, tilt, (by_z, by_tilt, variances, value) = z + length * z_step, tilt + length * tilt_step, trial
+        z = z + length * z_step
+        tilt = tilt + length * tilt_step
+        by_z, by_tilt, variances, value = trial
     return np.zeros(len(start)), math.nan
 
 
@@ -123,7 +133,8 @@ def _saddle_point(coupling: Array, lower: Array, upper: Array, start: Array) -> 
 def _propose(
     rng: np.random.Generator, size: int, coupling: Array, lower: Array, upper: Array, tilt: Array
 ) -> tuple[Array, Array]:
-    proposals, log_ratios = np.empty((size, tilt.size)), np.zeros(size)
+    proposals = np.empty((size, tilt.size))
+    log_ratios = np.zeros(size)
     for i in range(size):
         z = proposals[i]
         for k in range(tilt.size):

@@ -41,14 +41,16 @@ class FisherDivergence:
     """The divergence times n, as a sum of exponentials."""
 
     def __init__(self, patterns: Patterns) -> None:
-        self._patterns, self._terms = patterns, []
+        self._patterns = patterns
+        self._terms = []
         for sites in patterns.blocks:
             for step, power, size in ((-1, 2.0, 1.0), (1, -1.0, -2.0)):
                 rows, change, base = _moves(sites, step)
                 self._terms.append(_Summand(sites.columns, rows, power * change, power * base, size))
 
     def __call__(self, eta: Array) -> tuple[float, Array]:
-        total, gradient = 0.0, np.zeros(len(eta))
+        total = 0.0
+        gradient = np.zeros(len(eta))
         for columns, rows, slopes, base, size in self._terms:
             terms = size * self._patterns.counts[rows] * np.exp(slopes @ eta[columns] + base)
             total += terms.sum()
@@ -57,7 +59,8 @@ class FisherDivergence:
 
     def _scores_and_curvature(self, eta: Array) -> tuple[Array, Array]:
         counts = self._patterns.counts
-        scores, curvature = np.zeros((len(counts), len(eta))), np.zeros((len(eta), len(eta)))
+        scores = np.zeros((len(counts), len(eta)))
+        curvature = np.zeros((len(eta), len(eta)))
         for columns, rows, slopes, base, size in self._terms:
             gradients = slopes * (size * np.exp(slopes @ eta[columns] + base))[:, None]
             scores[rows[:, None], columns] += gradients
@@ -71,7 +74,8 @@ class FisherDivergence:
         of χ² variables, whose quantile comes from matching two moments.
         """
         direct = DirectLoss(self._patterns, Prior(), locate(self._patterns, Prior()), self._patterns.n)
-        start, root = direct.centre, lenient_cholesky(direct.covariance())
+        start = direct.centre
+        root = lenient_cholesky(direct.covariance())
 
         def whitened(z: Array) -> tuple[float, Array]:
             total, gradient = self(start + root @ z)

@@ -62,12 +62,11 @@ class Exchange(BlockedStep):
     ) -> None:
         """``pilot`` holds LRM draws of the continuous variables, transformed and flattened."""
         model = kwargs["model"]
-        self.vars, self.var_names, self.rng = (
-            vars,
-            tuple(value.name for value in vars),
-            get_random_generator(None),
-        )
-        self._terms, self._names = terms, [value.name for value in model.value_vars]
+        self.vars = vars
+        self.var_names = tuple(value.name for value in vars)
+        self.rng = get_random_generator(None)
+        self._terms = terms
+        self._names = [value.name for value in model.value_vars]
         outputs = [model.logp(), *model.replace_rvs_by_values([term.eta for term in terms])]
         self._function = pm.pytensorf.compile(
             model.value_vars, outputs, on_unused_input="ignore", **kwargs["compile_kwargs"]
@@ -81,12 +80,15 @@ class Exchange(BlockedStep):
 
     def reset_tuning(self) -> None:
         self.history: list[Array] = []
-        self.tune, self.simulated = True, [term.simulator.start for term in self._terms]
-        self.centre, self.root = self._start[0], lenient_cholesky(self._start[1])
+        self.tune = True
+        self.simulated = [term.simulator.start for term in self._terms]
+        self.centre = self._start[0]
+        self.root = lenient_cholesky(self._start[1])
         self.log_steps = np.full(2, np.log(1.5 / np.sqrt(max(len(self.centre), 1))))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        current, chances = self._evaluate(point), []
+        current = self._evaluate(point)
+        chances = []
         for _ in range(self._moves * bool(self._continuous)):
             turning = int(
                 len(self.history) >= self._checkpoints[0] > _LEAST_HISTORY and self.rng.random() > _WALK_SHARE
@@ -115,15 +117,15 @@ class Exchange(BlockedStep):
 
     def _propose(self, point: Point, turning: int) -> tuple[Point, float]:
         """A proposal and its Hastings correction."""
-        size, noise = np.exp(self.log_steps[turning]), self.rng.standard_normal(len(self.centre))
-        position, correction = self._flat(point), 0.0
+        size = np.exp(self.log_steps[turning])
+        noise = self.rng.standard_normal(len(self.centre))
+        position = self._flat(point)
+        correction = 0.0
         if turning:
             before = np.linalg.solve(_INFLATION * self.root, position - self.centre)
             after = np.sqrt(1 - min(size, 1.0) ** 2) * before + min(size, 1.0) * noise
-            position, correction = (
-                self.centre + _INFLATION * self.root @ after,
-                0.5 * (after @ after - before @ before),
-            )
+            position = self.centre + _INFLATION * self.root @ after
+            correction = 0.5 * (after @ after - before @ before)
         else:
             position = position + size * self.root @ noise
         parts = np.split(position, np.cumsum([np.size(point[name]) for name in self._continuous])[:-1])
@@ -134,7 +136,8 @@ class Exchange(BlockedStep):
     def _judge(
         self, point: Point, current: list[Array], proposal: Point, correction: float
     ) -> tuple[Point, list[Array], float]:
-        proposed, simulated = self._evaluate(proposal), []
+        proposed = self._evaluate(proposal)
+        simulated = []
         log_ratio = float(proposed[0] - current[0]) + correction
         if not np.isfinite(log_ratio):
             return point, current, 0.0
@@ -158,7 +161,5 @@ class Exchange(BlockedStep):
             recent = np.array(self.history[self._checkpoints[0] // 2 :])
             trust = len(recent) * self._moves / (len(recent) * self._moves + 10.0 * len(position) ** 2)
             seen = np.atleast_2d(np.cov(recent, rowvar=False))
-            self.centre, self.root = (
-                recent.mean(axis=0),
-                lenient_cholesky(trust * seen + (1 - trust) * self._start[1]),
-            )
+            self.centre = recent.mean(axis=0)
+            self.root = lenient_cholesky(trust * seen + (1 - trust) * self._start[1])

@@ -42,10 +42,8 @@ class _NumpyDensity(WithGradient, Op):
         with np.errstate(all="ignore"):
             value, gradient = self.function(inputs[0])
         finite = np.isfinite(value) and np.isfinite(gradient).all()
-        outputs[0][0], outputs[1][0] = (
-            np.asarray(value if finite else -np.inf),
-            np.where(finite, gradient, 0.0),
-        )
+        outputs[0][0] = np.asarray(value if finite else -np.inf)
+        outputs[1][0] = np.where(finite, gradient, 0.0)
 
     def gradient(
         self, inputs: list[Variable], outputs: list[Variable], seeds: list[Variable]

@@ -65,11 +65,15 @@ def sample_reference(
     **kwargs
         As for ``pm.sample``.
     """
-    started, model, rng = time.perf_counter(), pm.modelcontext(model), generator(random_seed)
+    started = time.perf_counter()
+    model = pm.modelcontext(model)
+    rng = generator(random_seed)
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
-    sweeps, tune = whole_number(sweeps, "sweeps", 1), whole_number(tune, "tune", 0)
-    pointwise, reader = take_log_likelihood_request(kwargs, model), ModelReader(model)
+    sweeps = whole_number(sweeps, "sweeps", 1)
+    tune = whole_number(tune, "tune", 0)
+    pointwise = take_log_likelihood_request(kwargs, model)
+    reader = ModelReader(model)
     substitutes = {term: substitute_for(term, method) for term in require_terms(model)}
     copy = Copy(model)
     reference = copy.build({term.potential: partial(_swap, term, swap) for term, swap in substitutes.items()})
@@ -163,7 +167,8 @@ def _unconstrained(
     reader: ModelReader, variables: Sequence[Variable], pilot: Mapping[Variable, Array]
 ) -> Array:
     """The continuous variables' draws as samplers see them: transformed, flattened and side by side."""
-    transforms, size = reader.model.rvs_to_transforms, len(pilot[variables[0]])
+    transforms = reader.model.rvs_to_transforms
+    size = len(pilot[variables[0]])
     continuous = [variable for variable in variables if variable.dtype.startswith("float")]
     tensors = [v if transforms[v] is None else transforms[v].forward(v, *v.owner.inputs) for v in continuous]
     return np.hstack(

@@ -31,12 +31,11 @@ class Design:
 
     def at(self, atoms: Array, coefficients: Array) -> tuple[Array, Any]:
         """The offset and the matrix, which is sparse when large. ``coefficients`` are the atoms of θ."""
-        entries, linear = self._entries(atoms), self.atoms != ONE
+        entries = self._entries(atoms)
+        linear = self.atoms != ONE
         offset = np.bincount(self.rows[~linear], entries[~linear], self.size)
-        places, shape = (
-            (self.rows[linear], np.searchsorted(coefficients, self.atoms[linear])),
-            (self.size, len(coefficients)),
-        )
+        places = self.rows[linear], np.searchsorted(coefficients, self.atoms[linear])
+        shape = self.size, len(coefficients)
         if shape[0] * shape[1] > _DENSE:
             return offset, scipy.sparse.csr_array((entries[linear], places), shape)
         matrix = np.zeros(shape)

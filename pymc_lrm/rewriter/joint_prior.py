@@ -27,23 +27,22 @@ class JointPrior:
     def __init__(self, roles: Roles, slopes: Polynomial) -> None:
         self._roles = roles
         self.coefficients = np.array(sorted(roles.coefficients), dtype=int)
-        self._scales, self._chances = np.array(list(roles.scales), int), np.array(sorted(roles.chances), int)
+        self._scales = np.array(list(roles.scales), int)
+        self._chances = np.array(sorted(roles.chances), int)
         multipliers = [roles.coefficients[number] for number in self.coefficients]
         self._switches = np.array([multiplier.indicator or 0 for multiplier in multipliers], int)
         self._exponents = self._exponent_matrix([multiplier.scales for multiplier in multipliers])
-        self._mean, self._sd, self.lower, self.upper, slope, self._mixing = (
-            self._gather(attrgetter(name))[self.coefficients]
-            for name in ("location", "scale", "lower", "upper", "slope", "mixing")
-        )
-        for ((number, _),), gain in slopes.items():
-            slope[np.searchsorted(self.coefficients, number)] += gain
+        self._mean = self._of_coefficients("location")
+        self._sd = self._of_coefficients("scale")
+        self._mixing = self._of_coefficients("mixing")
+        self.lower = self._of_coefficients("lower")
+        self.upper = self._of_coefficients("upper")
+
         scaled = np.diff(self._exponents.indptr) > 0
         multiplied = scaled | (self._switches > 0)
-        # A Laplace density on one side of its centre is exponential, and needs no latent variance.
-        sides = (self.lower >= self._mean) * 1.0 - (self.upper <= self._mean)
-        exponential = (self._mixing == LAPLACE) & (sides != 0) & ~multiplied
-        slope -= exponential * sides / self._sd
-        self._sd[exponential], self._mixing[exponential] = np.inf, 0.0
+        slope = self._of_coefficients("slope") + self._take_exponentials(~multiplied)
+        for ((number, _),), gain in slopes.items():
+            slope[np.searchsorted(self.coefficients, number)] += gain
         self._latent = np.flatnonzero(self._mixing != 0)
         self._varying = multiplied | (self._mixing != 0)
         self._check(scaled, multiplied)
@@ -53,6 +52,18 @@ class JointPrior:
             [self._chance(number) for number in self._switches[self._switches > 0]]
         )
         self.hierarchy = self._build_hierarchy()
+
+    def _of_coefficients(self, field: str) -> Array:
+        return self._gather(attrgetter(field))[self.coefficients]
+
+    def _take_exponentials(self, unmultiplied: Array) -> Array:
+        """A Laplace density on one side of its centre needs no latent variance: it becomes these slopes."""
+        sides = (self.lower >= self._mean) * 1.0 - (self.upper <= self._mean)
+        exponential = (self._mixing == LAPLACE) & (sides != 0) & unmultiplied
+        slopes = -sides * exponential / self._sd
+        self._sd[exponential] = np.inf
+        self._mixing[exponential] = 0.0
+        return slopes
 
     @property
     def is_fixed(self) -> bool:
@@ -68,7 +79,8 @@ class JointPrior:
     @property
     def is_pooled(self) -> Array:
         """The coefficients that share a scale with another."""
-        prior, sizes = self.hierarchy, np.diff(self.hierarchy.starts)
+        prior = self.hierarchy
+        sizes = np.diff(self.hierarchy.starts)
         return np.isin(np.arange(len(prior.mean)), prior.members[np.repeat(sizes > 1, sizes)])
 
     def regularised(self, precision: Array) -> Array:
@@ -123,10 +135,8 @@ class JointPrior:
         for j in np.flatnonzero(
             (multiplied & np.isinf(self._sd)) | (scaled & ~(at_centre & (self._mean == 0)))
         ):
-            multiplier, name = (
-                roles.coefficients[self.coefficients[j]],
-                roles.atoms.owners[self.coefficients[j]].variable,
-            )
+            multiplier = roles.coefficients[self.coefficients[j]]
+            name = roles.atoms.owners[self.coefficients[j]].variable
             culprits = [number for number, _ in multiplier.scales] or [self._switches[j]]
             raise roles.decline(culprits, f"multiplies {name}, whose prior does not keep its form under that")
 
@@ -151,7 +161,8 @@ class JointPrior:
 
     def _scale_columns(self) -> tuple[Array, Array, Array]:
         """The exponents by scale. A latent variance enters its one coefficient's sd as a square root."""
-        own, latent = self._exponents.tocsc(), len(self._latent)
+        own = self._exponents.tocsc()
+        latent = len(self._latent)
         starts = np.append(own.indptr, own.nnz + 1 + np.arange(latent)).astype(np.int64)
         members = np.append(own.indices, self._latent).astype(np.int64)
         return starts, members, np.append(own.data, np.full(latent, 0.5))
@@ -164,7 +175,8 @@ class JointPrior:
 
     def _indicator_groups(self) -> tuple[Array, Array, Array]:
         """The beta variables make the first groups; every other indicator is a group of its own."""
-        group, learnt = np.full(len(self.coefficients), -1), len(self._chances)
+        group = np.full(len(self.coefficients), -1)
+        learnt = len(self._chances)
         for k, j in enumerate(np.flatnonzero(self._switches)):
             shared = poly.atoms_in([self._chance(self._switches[j])]) & self._roles.chances
             group[j] = np.searchsorted(self._chances, shared.pop()) if shared else learnt + k
@@ -186,7 +198,8 @@ class JointPrior:
         return self._log_inclusion(atoms) + sum(power * np.log(abs(atoms[n])) for n, power in extra)
 
     def _log_inclusion(self, atoms: Array) -> float:
-        chances, included = self._chance_of(atoms), atoms[self._switches[self._switches > 0]] > 0
+        chances = self._chance_of(atoms)
+        included = atoms[self._switches[self._switches > 0]] > 0
         if not np.all((chances >= 0) & (chances <= 1)):
             return -np.inf
         with np.errstate(divide="ignore"):
@@ -219,9 +232,11 @@ class JointPrior:
 
     def read(self, rng: np.random.Generator, atoms: Array) -> State:
         """The state at these atoms. The model does not store the latent variances, so they are drawn."""
-        log_scales, values = np.log(atoms[self._scales]), atoms[self.coefficients]
+        log_scales = np.log(atoms[self._scales])
+        values = atoms[self.coefficients]
         distance = np.abs((values - self._mean) / self._sd)[self._latent]
-        nu, laplace = np.abs(self._mixing[self._latent]), self._mixing[self._latent] == LAPLACE
+        nu = np.abs(self._mixing[self._latent])
+        laplace = self._mixing[self._latent] == LAPLACE
         precisions = np.where(
             laplace,
             rng.wald(1 / np.maximum(distance, 1e-8), 1.0),

@@ -82,29 +82,35 @@ class Analysis:
     """A model's blocks, and the reason for every variable that is in none."""
 
     def __init__(self, model: pm.Model, excluded: Collection[Variable] = ()) -> None:
-        self.reader, self.terms = ModelReader(model), find_terms(model)
+        self.reader = ModelReader(model)
+        self.terms = find_terms(model)
         for term in self.terms:
             term.require_fresh(self.reader)
         self._excluded = frozenset(excluded)
         self.given = dict.fromkeys(excluded, "has another step method")
-        own = {term.potential for term in self.terms}
-        others = [potential for potential in model.potentials if potential not in own]
-        self._tilts = [potential for potential in others if self._is_on_uniforms(potential)]
-        for child in [
-            *model.observed_RVs,
-            *(potential for potential in others if potential not in self._tilts),
-        ]:
-            self._decline(self.reader.feeding(child), f"also feeds {child.name}")
+        self._tilts: list[Variable] = []
+        self._decline_parents_of_other_factors()
         for term in self.terms:
-            for name, tensor in term.givens.items():
-                self._decline(
-                    self.reader.sources(tensor), f"is the {name}, in which the loss is not quadratic"
-                )
-            if not term.record.loss.is_quadratic:
-                self._decline(
-                    self.reader.sources(term.eta), f"feeds {term.name}, whose loss is not quadratic"
-                )
+            self._decline_outside_the_quadratic(term)
         self.blocks = settle(self.reader, self.given, self._build)
+
+    def _decline_parents_of_other_factors(self) -> None:
+        """A potential on Uniform variables is spared for now: it may be a linear tilt."""
+        model = self.reader.model
+        own = {term.potential for term in self.terms}
+        for factor in (*model.observed_RVs, *model.potentials):
+            if factor in own:
+                continue
+            if factor not in self.reader.observed and self._is_on_uniforms(factor):
+                self._tilts.append(factor)
+            else:
+                self._decline(self.reader.feeding(factor), f"also feeds {factor.name}")
+
+    def _decline_outside_the_quadratic(self, term: Term) -> None:
+        for name, tensor in term.givens.items():
+            self._decline(self.reader.sources(tensor), f"is the {name}, in which the loss is not quadratic")
+        if not term.record.loss.is_quadratic:
+            self._decline(self.reader.sources(term.eta), f"feeds {term.name}, whose loss is not quadratic")
 
     def _decline(self, variables: Collection[Variable], reason: str) -> None:
         self.given |= {variable: reason for variable in variables if variable not in self.given}
@@ -123,10 +129,12 @@ class Analysis:
         """Terms that share a variable, with their variables."""
         components: list[tuple[list[Term], set[Variable]]] = []
         for term in self.terms:
-            terms, variables = [term], self._reach(term)
+            terms = [term]
+            variables = self._reach(term)
             for other in [component for component in components if component[1] & variables]:
                 components.remove(other)
-                terms, variables = other[0] + terms, other[1] | variables
+                terms = other[0] + terms
+                variables = other[1] | variables
             if variables:
                 components.append((terms, variables))
         return components

@@ -118,7 +118,8 @@ class PolynomialMap:
         degree = max([1, *(len(monomial) for monomial, _ in terms)])
         factors = [[*monomial, *[(ONE, 1.0)] * (degree - len(monomial))] for monomial, _ in terms]
         table = np.array(factors).reshape(len(terms), degree, 2)
-        self._atoms, self._powers = table[..., 0].astype(int), table[..., 1]
+        self._atoms = table[..., 0].astype(int)
+        self._powers = table[..., 1]
         self._linear = bool(np.all(self._powers == 1))
         self._coefficients = np.array([coefficient for _, coefficient in terms])
         self._starts = None if len(terms) == len(filled) else np.cumsum([0, *map(len, filled[:-1])])

@@ -68,7 +68,8 @@ class Roles:
     def _claim(self, number: int, power: float) -> tuple[int, ...]:
         """How well an atom suits the role of coefficient."""
         law = self.law(number)
-        possible, gaussian = law.mixing is not None, bool(np.all(law.mixing == 0))
+        possible = law.mixing is not None
+        gaussian = bool(np.all(law.mixing == 0))
         return (
             possible,
             law.as_scale is None,

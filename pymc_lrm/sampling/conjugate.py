@@ -30,7 +30,8 @@ def conjugate(model: pm.Model | None = None) -> pm.Model:
         The default is the model in context. It is not changed.
     """
     model = pm.modelcontext(model)
-    analysis, frozen = Analysis(model), set()
+    analysis = Analysis(model)
+    frozen = set()
     replacements: dict[Variable, Replacement] = {}
     for block in analysis.blocks:
         if block.route != "gibbs":
@@ -95,8 +96,10 @@ class _Box(pm.distributions.transforms.Transform):
     ndim_supp = 1
 
     def __init__(self, lower: Array, upper: Array) -> None:
-        self._has_lower, self._has_upper = np.isfinite(lower), np.isfinite(upper)
-        self._both, self._either = self._has_lower & self._has_upper, self._has_lower | self._has_upper
+        self._has_lower = np.isfinite(lower)
+        self._has_upper = np.isfinite(upper)
+        self._both = self._has_lower & self._has_upper
+        self._either = self._has_lower | self._has_upper
         self._edge = np.where(self._has_lower, lower, np.where(self._has_upper, upper, 0.0))
         self._span = np.where(self._both, upper - lower, np.where(self._has_lower, 1.0, -1.0))
 

@@ -41,8 +41,11 @@ class Fit:
     def __init__(
         self, posterior: Gaussian, loss: CalibratedLoss, layout: Layout, rng: np.random.Generator
     ) -> None:
-        self._posterior, self._layout, self._rng = posterior, layout, rng
-        self.beta, self.diagnostics = loss.beta, loss.diagnostics
+        self._posterior = posterior
+        self._layout = layout
+        self._rng = rng
+        self.beta = loss.beta
+        self.diagnostics = loss.diagnostics
 
     @property
     def names(self) -> list[str]:
@@ -77,7 +80,8 @@ class Fit:
         return pd.DataFrame({"mean": self.mean, "sd": np.sqrt(self.cov.diagonal())}, index=self.names)
 
     def __repr__(self) -> str:
-        family, ratios = self.diagnostics["family"], self.diagnostics["ratios"]
+        family = self.diagnostics["family"]
+        ratios = self.diagnostics["ratios"]
         coding = f"; {self.diagnostics['coding']}" if "coding" in self.diagnostics else ""
         return f"Fit of {family} with {ratios}, β={self.beta:.3g}{coding}\n{self.summary()}"
 
@@ -115,7 +119,8 @@ def fit(
     ratios, matching, weights, frequencies, feedback
         As for `quadratic_loss`.
     """
-    options, rng = Options(ratios, matching, weights, beta), generator(random_seed)
+    options = Options(ratios, matching, weights, beta)
+    rng = generator(random_seed)
     data = read_data(family, observed, frequencies, feedback=feedback)
     layout = family.layout(data)
     precision = _prior_precision(_in_order(prior_cov, layout), layout.size)
@@ -173,10 +178,8 @@ def _floats(value: Any, argument: str) -> Array:
 
 
 def _bounds(lower: Any, upper: Any, layout: Layout) -> tuple[Array, Array]:
-    lower, upper = (
-        _per_entry(_in_order(lower, layout), "lower", layout.size, -np.inf),
-        _per_entry(_in_order(upper, layout), "upper", layout.size, np.inf),
-    )
+    lower = _per_entry(_in_order(lower, layout), "lower", layout.size, -np.inf)
+    upper = _per_entry(_in_order(upper, layout), "upper", layout.size, np.inf)
     if (lower >= upper).any():
         j = np.argmax(lower >= upper)
         raise ValueError(

@@ -45,7 +45,9 @@ def _shoulder(direction: float, mode: float, log_rate: float, dispersion: float)
 
 @kernel
 def _by_inversion(rng: np.random.Generator, log_rate: float, dispersion: float, limit: float) -> int:
-    mode, total, chosen = mode_of(log_rate, dispersion, limit), 0.0, 0
+    mode = mode_of(log_rate, dispersion, limit)
+    total = 0.0
+    chosen = 0
     terms = np.empty(int(limit) + 1)
     for count in range(terms.size):
         terms[count] = math.exp(_drop(count - mode, mode, log_rate, dispersion))
@@ -79,11 +81,13 @@ def draw_count(rng: np.random.Generator, log_rate: float, dispersion: float, lim
     while True:
         place = rng.random() * (top + left_mass + right_mass)
         if place < top:
-            step, envelope = np.floor(place) - left + 1, 0.0
+            step = np.floor(place) - left + 1
+            envelope = 0.0
         else:
             sign, width, drop = (-1, left, left_drop) if place < top + left_mass else (1, right, right_drop)
             distance = width + np.floor(rng.standard_exponential() * width / -drop)
-            step, envelope = sign * distance, distance * drop / width
+            step = sign * distance
+            envelope = distance * drop / width
         if mode + step >= 0 and envelope - rng.standard_exponential() <= _drop(
             step, mode, log_rate, dispersion
         ):

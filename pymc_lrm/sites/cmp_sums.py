@@ -86,7 +86,8 @@ def _add(sums: _Sums, weight: float, step: float, bend: float) -> _Sums:
 @kernel
 def _even_grid(tilt: float, dispersion: float, mode: float, stride: float, limit: float) -> _Sums:
     """Walk out from the mode. The total is zero if an unbounded support needs too many terms."""
-    peak, slope = log_factorial(mode), math.log(mode + 0.5)
+    peak = log_factorial(mode)
+    slope = math.log(mode + 0.5)
     sums = _only(stride)
     for direction in (-stride, stride):
         step = direction
@@ -105,8 +106,11 @@ def _even_grid(tilt: float, dispersion: float, mode: float, stride: float, limit
 @kernel
 def _log_grid(tilt: float, dispersion: float, mode: float) -> _Sums:
     """A long tail that reaches zero: small counts one by one, handing over smoothly to a grid in log k."""
-    peak, slope, spacing = log_factorial(mode), math.log(mode + 0.5), 0.02
-    sums, node = _only(0.0), 0
+    peak = log_factorial(mode)
+    slope = math.log(mode + 0.5)
+    spacing = 0.02
+    sums = _only(0.0)
+    node = 0
     while True:
         if node <= 40:
             count = float(node)
@@ -142,7 +146,8 @@ def moments_at(log_rate: float, dispersion: float, limit: float) -> Moments:
         return Moments(math.inf, math.nan, math.nan, math.nan, math.nan, math.nan)
     if log_rate == -math.inf:
         return Moments(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    mode, stride = mode_of(log_rate, dispersion, limit), 1.0
+    mode = mode_of(log_rate, dispersion, limit)
+    stride = 1.0
     if limit == math.inf and dispersion > 0:
         if min(dispersion, 1 / dispersion) * mode > _ASYMPTOTIC:
             return _far_from_zero(log_rate, dispersion)
@@ -218,12 +223,16 @@ def _log_tail(start: float, direction: float, log_rate: float, dispersion: float
 
     Where the standard deviation passes 20,000, runs of terms are geometric to nine digits and go together.
     """
-    count, distance, log_term, total = start, 0.0, 0.0, 0.0
+    count = start
+    distance = 0.0
+    log_term = 0.0
+    total = 0.0
     while count >= 0 and log_term > NEGLIGIBLE - 8.0:
         run = max(1.0, np.floor(min(1e-4 * math.sqrt(count / dispersion), 1e-4 * count)))
         fall = direction * (log_rate - dispersion * math.log(max(count + (1 + direction * run) / 2, 1.0)))
         total += math.exp(log_term) * (math.expm1(run * fall) / math.expm1(fall) if fall else run)
-        distance, log_term = distance + run, log_term + run * fall
+        distance = distance + run
+        log_term = log_term + run * fall
         count = start + direction * distance
     return start * log_rate - dispersion * log_factorial(start) + math.log(total)
 
@@ -233,7 +242,9 @@ def log_cdfs(value: Array, log_rate: Array, dispersion: Array) -> Array:
     """Each from its shorter side, so that both tails keep their relative accuracy."""
     out = np.empty(value.size)
     for i in range(value.size):
-        count, rate, nu = np.floor(value[i]), log_rate[i], dispersion[i]
+        count = np.floor(value[i])
+        rate = log_rate[i]
+        nu = dispersion[i]
         found = moments_at(rate, nu, math.inf)
         log_sum = found.log_sum
         if count < 0 or not log_sum < math.inf:

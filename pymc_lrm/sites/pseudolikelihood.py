@@ -12,7 +12,8 @@ def value(eta: Array, patterns: Patterns) -> float:
 
 
 def value_and_gradient(eta: Array, patterns: Patterns) -> tuple[float, Array]:
-    total, gradient = 0.0, np.zeros(patterns.size)
+    total = 0.0
+    gradient = np.zeros(patterns.size)
     for sites in patterns.blocks:
         log_probability, scores, _ = sites.derivatives(eta[sites.columns])
         total += patterns.mass @ log_probability
@@ -22,7 +23,9 @@ def value_and_gradient(eta: Array, patterns: Patterns) -> tuple[float, Array]:
 
 def second_order(eta: Array, barrier: float, patterns: Patterns) -> tuple[float, Array, Array]:
     """The value, gradient and information, with ``barrier``·log ν added for each unbounded count."""
-    total, gradient, information = 0.0, np.zeros(patterns.size), np.zeros((patterns.size, patterns.size))
+    total = 0.0
+    gradient = np.zeros(patterns.size)
+    information = np.zeros((patterns.size, patterns.size))
     mass = patterns.mass
     for sites in patterns.blocks:
         with np.errstate(all="ignore"):  # a trial step may land where the sums overflow
@@ -37,7 +40,8 @@ def second_order(eta: Array, barrier: float, patterns: Patterns) -> tuple[float,
 
 def design(patterns: Patterns) -> tuple[Array, Array]:
     """The normal equations of a starting point. Their matrix is singular where η is not identified."""
-    gram, target = np.zeros((patterns.size, patterns.size)), np.zeros(patterns.size)
+    gram = np.zeros((patterns.size, patterns.size))
+    target = np.zeros(patterns.size)
     for sites in patterns.blocks:
         gram[sites.columns[:, None], sites.columns] += weighted_gram(sites.design(), patterns.mass)
         target[sites.columns] += sites.start(patterns.mass)

@@ -20,7 +20,8 @@ class Copy:
     """Unlike ``fgraph_from_model``, it accepts initial values, and works alike on PyMC 5 and 6."""
 
     def __init__(self, original: pm.Model, frozen: Collection[Variable] = ()) -> None:
-        self.original, self.model = original, pm.Model(model=None, check_bounds=original.check_bounds)
+        self.original = original
+        self.model = pm.Model(model=None, check_bounds=original.check_bounds)
         self._copies = {data: data.type.filter_variable(pt.constant(data.get_value())) for data in frozen}
         self._frozen = set(frozen)
         for dim, length in original.dim_lengths.items():
@@ -67,7 +68,10 @@ class Copy:
         return self.original.named_vars_to_dims.get(variable.name)
 
     def _register(self, variable: Variable) -> None:
-        original, new, name, dims = self.original, self(variable), variable.name, self.dims(variable)
+        original = self.original
+        new = self(variable)
+        name = variable.name
+        dims = self.dims(variable)
         if variable in original.data_vars:
             self.model.register_data_var(new, dims=dims)
         elif variable in original.deterministics:
@@ -82,7 +86,8 @@ class Copy:
             self.model.observed_RVs.append(new)
             self.model.add_named_variable(new, dims)
         else:
-            transform, start = original.rvs_to_transforms[variable], original.rvs_to_initial_values[variable]
+            transform = original.rvs_to_transforms[variable]
+            start = original.rvs_to_initial_values[variable]
             start = self(start) if isinstance(start, Variable) else start
             self.model.register_rv(
                 new, name, dims=dims, default_transform=transform, transform=None, initval=start

@@ -102,7 +102,8 @@ class ModelReader(Dependencies):
     def _all_at_once(
         self, outputs: list[Variable], draws: Mapping[Variable, Array], size: int
     ) -> list[Array]:
-        stand_ins, values = {}, {}
+        stand_ins = {}
+        values = {}
         for variable, value in self._without_draws(outputs).items():
             stand_ins[variable] = variable.type()
             values[stand_ins[variable]] = value

@@ -97,7 +97,8 @@ def _sort_givens(
     values: Mapping[str, Any], reader: ModelReader
 ) -> tuple[dict[str, Any], dict[str, Variable]]:
     """Those that are fixed, as numbers, and those that can change, as tensors."""
-    fixed, changing = {}, {}
+    fixed = {}
+    changing = {}
     for name, value in values.items():
         tensor = as_tensor(value, name)
         if reader.shape(tensor) != ():

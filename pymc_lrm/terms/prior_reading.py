@@ -25,7 +25,8 @@ _HELD_BACK = 3.0  # standard deviations by which bounds must exclude the unbound
 def summarise_prior(reader: ModelReader, eta: Variable) -> Prior:
     given: dict[Variable, str] = {}
     structure = settle(reader, given, lambda: Structure(reader, [eta], given))
-    (design,), prior = structure.designs, structure.prior
+    (design,) = structure.designs
+    prior = structure.prior
     offset, basis = _span(design)
     # ``pm.set_data`` could later move η out of the span that it has now.
     if basis is not None and (reader.shared_inputs(eta) or not basis.shape[1]):
@@ -35,7 +36,7 @@ def summarise_prior(reader: ModelReader, eta: Variable) -> Prior:
     start, matrix = design.at(structure.blank_atoms(), prior.coefficients)
     if not prior.is_fixed:
         pooled = abs(matrix) @ prior.is_pooled > 0
-        return Prior(offset=offset, basis=basis, pilot=_pilot(structure, start, matrix), pooled=pooled)
+        return Prior(offset=offset, basis=basis, pilot=_gibbs_pilot(structure, start, matrix), pooled=pooled)
     pilot = box_pilot(Quadratic(prior.precision, prior.shift), prior.lower, prior.upper, start, matrix)
     if basis is not None:
         matrix = np.linalg.lstsq(basis, scipy.sparse.csr_array(matrix).toarray())[0]
@@ -109,14 +110,16 @@ def box_pilot(
     return pilot
 
 
-def _pilot(structure: Structure, offset: Array, matrix: Array) -> Callable[[Quadratic], Array]:
+def _gibbs_pilot(structure: Structure, offset: Array, matrix: Array) -> Callable[[Quadratic], Array]:
     prior = structure.prior
 
     def pilot(loss: Quadratic) -> Array:
         """A short chain. Its seed is fixed, so that the same data and model always give the same loss."""
-        rng, gibbs = np.random.default_rng(0), Gibbs(prior.hierarchy)
+        rng = np.random.default_rng(0)
+        gibbs = Gibbs(prior.hierarchy)
         precision, shift, _ = loss.pull_back(offset, matrix)
-        joint, linear = prior.regularised(prior.precision + precision), prior.shift + shift
+        joint = prior.regularised(prior.precision + precision)
+        linear = prior.shift + shift
         structure.require_proper(joint)
         states = gibbs.run(
             rng, joint, linear, prior.odds(structure.blank_atoms()), gibbs.start(rng), 2 * _PILOT_DRAWS, 1

@@ -73,8 +73,10 @@ class CMPGraph(MultivariateFamily, HasEdges):
         )
 
     def blocks(self, rows: Array) -> list[Sites]:
-        nodes, contexts = rows.shape[1], rest_of_row(rows)
-        ones, zeros = np.ones((len(rows), 1)), np.zeros(len(rows))
+        nodes = rows.shape[1]
+        contexts = rest_of_row(rows)
+        ones = np.ones((len(rows), 1))
+        zeros = np.zeros(len(rows))
         blocks: list[Sites] = []
         for node, columns in enumerate(pair_columns(nodes)):
             columns = np.append(columns, nodes * (nodes + 1) // 2 + node)
@@ -96,7 +98,8 @@ class CMPGraph(MultivariateFamily, HasEdges):
             raise NoDistributionError(
                 f"The graph cannot be normalised at these parameters. {self.divergence_advice}"
             )
-        rows, nodes = np.array(data.values, dtype=np.int64, order="C"), len(data.columns)
+        rows = np.array(data.values, dtype=np.int64, order="C")
+        nodes = len(data.columns)
         linear, pairwise, dispersion = np.split(eta.copy(), [nodes, -nodes])
         sweep_graph(rng, rows, linear, pair_matrix(pairwise), dispersion, self._limit, sweeps)
         return require_drawn(rows)

@@ -208,7 +208,8 @@ def _matched(design: Any, labels: tuple[str, ...], wanted: tuple[str, ...], name
 
 
 def _sites(rows: Array, covariates: int, groups: int) -> CountSites:
-    rate_design, dispersion_design = rows[:, 3 : 3 + covariates], rows[:, 3 + covariates :]
+    rate_design = rows[:, 3 : 3 + covariates]
+    dispersion_design = rows[:, 3 + covariates :]
     if groups:
         rate_design = np.hstack([rate_design, rows[:, 2:3] == np.arange(groups)])
     columns = np.arange(rate_design.shape[1] + dispersion_design.shape[1])

@@ -46,7 +46,8 @@ class ExponentialFamily(MultivariateFamily):
     def __init__(self, statistic: Callable, support: Any, log_base: Callable | None = None) -> None:
         if not callable(statistic) or not (log_base is None or callable(log_base)):
             raise TypeError("statistic and log_base must be functions of an observation.")
-        self.statistic, self.log_base = statistic, log_base
+        self.statistic = statistic
+        self.log_base = log_base
         self._states = read_support(support)
         self.offsets = None if self._states is not None and len(self._states) == 2 else (-1, 1)
 
@@ -99,7 +100,8 @@ class ExponentialFamily(MultivariateFamily):
         moved = np.repeat(rows[first], size, axis=0)
         moved[:, site] = np.tile(states, len(first))
         statistics, log_base = self.row_statistics(moved)
-        statistics, log_base = statistics.reshape(len(first), size, -1), log_base.reshape(len(first), size)
+        statistics = statistics.reshape(len(first), size, -1)
+        log_base = log_base.reshape(len(first), size)
         columns = np.flatnonzero(np.ptp(statistics, axis=1).any(axis=0))
         table = statistics[:, :, columns][context_of], log_base[context_of]
         values = np.searchsorted(states, rows[:, site])

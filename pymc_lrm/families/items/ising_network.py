@@ -60,7 +60,8 @@ class IsingNetwork(MultivariateFamily, HasEdges):
         return 2 * (data.values == data.states[1]).astype(np.int8) - 1
 
     def blocks(self, rows: Array) -> list[Sites]:
-        contexts, ones = rest_of_row(rows), np.ones((len(rows), 1))
+        contexts = rest_of_row(rows)
+        ones = np.ones((len(rows), 1))
         return [
             spin_sites(
                 columns, rows[:, item] > 0, contexts[:, item], np.hstack([ones, np.delete(rows, item, 1)])
@@ -84,7 +85,7 @@ class IsingNetwork(MultivariateFamily, HasEdges):
             chosen = rng.choice(2**items, len(data.values), p=_enumerate(_subsets(items), items, eta)[1])
             return data.states[1 - (chosen[:, None] >> np.arange(items) & 1)]
         spins = np.array(self.rows(data), dtype=float, order="C")
-        _sweep(rng, spins, eta[:items].copy(), pair_matrix(eta[items:]), sweeps)
+        _gibbs_sweeps(rng, spins, eta[:items].copy(), pair_matrix(eta[items:]), sweeps)
         return data.states[(spins > 0).astype(int)]
 
     def summaries(self, data: Data) -> dict[str, float]:
@@ -123,7 +124,7 @@ def _walsh_hadamard(values: Array) -> Array:
 
 
 @kernel
-def _sweep(rng: np.random.Generator, spins: Array, field: Array, coupling: Array, sweeps: int) -> None:
+def _gibbs_sweeps(rng: np.random.Generator, spins: Array, field: Array, coupling: Array, sweeps: int) -> None:
     for row in spins:
         for _ in range(sweeps):
             for item in range(row.size):

@@ -36,10 +36,13 @@ class Lattice(Family, HasImage):
             raise ValueError(f"boundary must be 'free' or 'periodic', not {boundary!r}.")
         if whole_number(ndim, "ndim", 2) > 3:
             raise ValueError(f"ndim must be 2 or 3, not {ndim}.")
-        faces, corners = 2 * ndim, 3**ndim - 1
+        faces = 2 * ndim
+        corners = 3**ndim - 1
         if neighbours not in (None, faces, corners):
             raise ValueError(f"neighbours must be {faces} or {corners} when ndim={ndim}, not {neighbours!r}.")
-        self.boundary, self.neighbours, self.ndim = boundary, neighbours or faces, ndim
+        self.boundary = boundary
+        self.neighbours = neighbours or faces
+        self.ndim = ndim
         steps = np.array([step for step in product((-1, 0, 1), repeat=ndim) if any(step)])
         self._steps = steps if neighbours == corners else steps[np.abs(steps).sum(axis=1) == 1]
         self._mask = None if mask is None else _read_mask(mask, ndim)
@@ -116,7 +119,8 @@ class Lattice(Family, HasImage):
         return Tiling(self._stacked(data.values), self._mask, self._stacked(data.missing), coding, periodic)
 
     def patterns(self, data: Data, pool: bool = True) -> Patterns:
-        tiling, size = self._tiling(data), len(data.states)
+        tiling = self._tiling(data)
+        size = len(data.states)
         codes, digits, counts = tiling.table()
         require_memory(float(len(codes)) * size * (8 + self.neighbours / 8), f"A lattice with {size} states")
         tallies = (digits[:, 1:, None] == np.arange(size)).sum(axis=1)
@@ -170,14 +174,18 @@ class Lattice(Family, HasImage):
         return slice(None) if self._mask is None else ~np.broadcast_to(self._mask, data.values.shape).ravel()
 
     def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        states, (coupling, pull) = self._numbered(data), self.potts_form(eta)
+        states = self._numbered(data)
+        coupling, pull = self.potts_form(eta)
         self._graph(data).advance(rng, states, len(data.states), coupling, np.full(states.size, pull), sweeps)
         return data.states[states].reshape(data.values.shape)
 
     def summaries(self, data: Data) -> dict[str, float]:
         _, digits, counts = self._tiling(data).table()
-        own, around, shares = digits[:, :1], digits[:, 1:], counts / counts.sum()
-        alike, present = (around == own).sum(axis=1), (around < len(data.states)).sum(axis=1)
+        own = digits[:, :1]
+        around = digits[:, 1:]
+        shares = counts / counts.sum()
+        alike = (around == own).sum(axis=1)
+        present = (around < len(data.states)).sum(axis=1)
         return {
             "share of neighbours that agree": shares @ alike / max(shares @ present, 1e-300),
             "share of sites like every neighbour": shares @ (alike == present),

@@ -83,8 +83,11 @@ def _swendsen_wang(
     second: Array,
     weights: Array,
 ) -> None:
-    parents, bonds = np.arange(states.size, dtype=np.uint32), np.empty(first.size, np.uint32)
-    weight, broken, count = math.nan, 0.0, 0
+    parents = np.arange(states.size, dtype=np.uint32)
+    bonds = np.empty(first.size, np.uint32)
+    weight = math.nan
+    broken = 0.0
+    count = 0
     for edge in range(first.size):  # listing the bonds first keeps the coin tosses out of the branches
         if weights[edge] != weight:
             weight = weights[edge]
@@ -119,9 +122,11 @@ def _gibbs(
     weights: Array,
 ) -> None:
     """Each site proposes another state and accepts by Barker's rule: for two states, the Gibbs update."""
-    last_gain, chance = 0.0, 0.5
+    last_gain = 0.0
+    chance = 0.5
     for site in range(states.size):
-        current, toss = states[site], rng.random() * (size - 1)
+        current = states[site]
+        toss = rng.random() * (size - 1)
         proposal = int(toss) + (int(toss) >= current)
         gain = 0.0
         for entry in range(starts[site], starts[site + 1]):
@@ -129,5 +134,6 @@ def _gibbs(
             gain += weights[entry] * (int(state == proposal) - int(state == current))
         gain = coupling * gain + pull[site] * (proposal - current)
         if gain != last_gain:
-            last_gain, chance = gain, 1 / (1 + math.exp(-gain))
+            last_gain = gain
+            chance = 1 / (1 + math.exp(-gain))
         states[site] = proposal if toss - int(toss) < chance else current

@@ -16,10 +16,11 @@ from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 from pymc_lrm.data.chunks import PIECE, add_up, is_lazy, reduce_in_memory, reduce_lazily, row_slices
 from pymc_lrm.data.states import encode
-from pymc_lrm.data.tables import Table, count_codes, merge_tables
+from pymc_lrm.data.tables import Tally, count_codes, merge_tables
 
 _HALO = 2
-_BEFORE, _AFTER = np.arange(-_HALO, 0), np.arange(_HALO)
+_BEFORE = np.arange(-_HALO, 0)
+_AFTER = np.arange(_HALO)
 _DENSE_LOOKUP = 2**21
 
 
@@ -77,7 +78,8 @@ class Tiling:
     def table(self) -> tuple[Array, Array, Array]:
         """The codes, digits and counts of the sites that are observed with all their neighbours."""
         codes, counts = self._reduce(partial(_table, self.coding), merge_tables)
-        digits, absent = self.coding.digits(codes), len(self.coding.states)
+        digits = self.coding.digits(codes)
+        absent = len(self.coding.states)
         usable = (digits[:, 0] < absent) & (digits.max(axis=1) <= absent)
         if not usable.any():
             raise ValueError("observed has no site that is observed together with all of its neighbours.")
@@ -105,7 +107,8 @@ class Tiling:
         return reduce_in_memory(lambda span: function(self._tile(*span)), spans, merge)
 
     def _tile(self, grids: slice, rows: slice) -> Array:
-        length, absent = self.values.shape[1], len(self.coding.states)
+        length = self.values.shape[1]
+        absent = len(self.coding.states)
         wanted = np.arange(rows.start - _HALO, rows.stop + _HALO)
         taken = wanted % length
         tile = self.coding.numbered(
@@ -134,7 +137,8 @@ class Tiling:
         digits = da.map_blocks(self.coding.numbered, self.values, *masks, meta=meta)
         axes = range(1, digits.ndim)
         edge = "periodic" if self.periodic else len(self.coding.states)
-        depth, boundary = {0: 0} | dict.fromkeys(axes, _HALO), {0: "none"} | dict.fromkeys(axes, edge)
+        depth = {0: 0} | dict.fromkeys(axes, _HALO)
+        boundary = {0: "none"} | dict.fromkeys(axes, edge)
         return da.overlap.overlap(digits, depth, boundary).to_delayed().ravel()
 
 
@@ -148,7 +152,7 @@ def _by_strips(function: Callable[[Array], Any], merge: Callable, tile: Array) -
     return merge([function(tile[:, strip.start : strip.stop + 2 * _HALO]) for strip in strips])
 
 
-def _table(coding: Coding, tile: Array) -> Table:
+def _table(coding: Coding, tile: Array) -> Tally:
     return count_codes(coding.codes(tile, _HALO), coding.size)
 
 
@@ -180,7 +184,8 @@ def _forward_products(rows: Array, starts: Array, length: int, jumps: Array, sco
     total = np.zeros((len(scores), len(scores)))
     for first in range(len(scores)):
         for second in range(len(scores)):
-            own, other = scores[first], scores[second]
+            own = scores[first]
+            other = scores[second]
             for start in starts:
                 for jump in jumps:
                     here, there = rows[start : start + length], rows[start + jump : start + jump + length]

@@ -42,7 +42,7 @@ class Comparisons:
         return self.cells.of_pattern[self.patterns]
 
 
-def compare(patterns: Patterns, matching: Matching) -> list[Comparisons]:
+def comparisons_of(patterns: Patterns, matching: Matching) -> list[Comparisons]:
     if callable(matching) and len(patterns.blocks) > 1:
         return [_compare_rows(patterns, matching)]
     return [_compare_site(sites, matching, len(patterns.blocks)) for sites in patterns.blocks]
@@ -74,9 +74,11 @@ def _compare_rows(patterns: Patterns, matching: Callable) -> Comparisons:
     supports = [sites.support for sites in patterns.blocks]
     sets = [call_matching(matching, row) for row in observed]
     sizes = np.array([len(alternatives) for alternatives in sets])
-    rows, moved = np.repeat(np.arange(len(sets)), sizes), np.concatenate(sets)
+    rows = np.repeat(np.arange(len(sets)), sizes)
+    moved = np.concatenate(sets)
     inside = np.all([support.contains(moved[:, j]) for j, support in enumerate(supports)], axis=0)
-    rows, moved = rows[inside], moved[inside]
+    rows = rows[inside]
+    moved = moved[inside]
     steps = [s.positions_of(moved[:, j]) - s.positions_of(observed[rows, j]) for j, s in enumerate(supports)]
     require_spanning(np.stack(steps, axis=1).astype(np.int64))
     states = np.concatenate([observed, moved])

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_lrm._common import Array, describe
 from pymc_lrm.data.rowwise import as_observations
-from pymc_lrm.loss.counted.comparisons import Comparisons, compare
+from pymc_lrm.loss.counted.comparisons import Comparisons, comparisons_of
 from pymc_lrm.loss.counted.estimators import CountEstimator, Laplace
 from pymc_lrm.loss.counted.matching import Matching
 from pymc_lrm.loss.counted.replicates import accumulate, tally_cells
@@ -37,9 +37,12 @@ class CountedLoss:
     def __init__(
         self, patterns: Patterns, estimator: CountEstimator, matching: Matching, prior: Prior
     ) -> None:
-        self.patterns, self.estimator, self.prior = patterns, estimator, prior
+        self.patterns = patterns
+        self.estimator = estimator
+        self.prior = prior
         self.matching = matching
-        self.comparisons, self.n = compare(patterns, matching), patterns.n
+        self.comparisons = comparisons_of(patterns, matching)
+        self.n = patterns.n
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -80,10 +83,13 @@ class CountedLoss:
 
     @cached_property
     def loss(self) -> QuadraticLoss:
-        size, n = self.patterns.size, self.patterns.n
-        matrix, vector = np.zeros((size, size)), np.zeros(size)
+        size = self.patterns.size
+        n = self.patterns.n
+        matrix = np.zeros((size, size))
+        vector = np.zeros(size)
         for block in self.comparisons:
-            (differences, base), (weights, log_ratios) = block.differences(), self.log_ratios(block)
+            differences, base = block.differences()
+            weights, log_ratios = self.log_ratios(block)
             weighted = differences.T * (weights / n)
             matrix[block.columns[:, None], block.columns] += weighted @ differences
             vector[block.columns] += weighted @ (log_ratios - base)
@@ -139,8 +145,11 @@ class CountedLoss:
         return precisions, shifts
 
     def replicates(self, counts: Array) -> tuple[Array, Array]:
-        size, weights, counts = self.patterns.size, self.patterns.weights, counts.T.copy()
-        matrices, vectors = np.zeros((counts.shape[1], size, size)), np.zeros((counts.shape[1], size))
+        size = self.patterns.size
+        weights = self.patterns.weights
+        counts = counts.T.copy()
+        matrices = np.zeros((counts.shape[1], size, size))
+        vectors = np.zeros((counts.shape[1], size))
         mass = (counts if weights is None else counts * weights[:, None]) / self.patterns.n
         for block in self.comparisons:
             logs = self._logs(block, tally_cells(counts, block.cells.of_pattern, len(block.cells.values)))
@@ -176,7 +185,9 @@ class CountedLoss:
             raise ValueError(
                 f"Sandwich() needs Laplace or Direct ratios, not {self.estimator!r}. Use Bootstrap()."
             )
-        counts, n, kept = self.patterns.counts, self.patterns.n, self._minimum.independent
+        counts = self.patterns.counts
+        n = self.patterns.n
+        kept = self._minimum.independent
         if n <= len(kept):
             raise ValueError(f"Sandwich() on counted ratios needs n > p, but n={n:g} and p={len(kept)}.")
         scores = np.zeros((len(counts), self.patterns.size))
@@ -205,7 +216,8 @@ class CountedLoss:
 
 def _trimmed(block: Comparisons, smoothed: Array, seen: Array, trim: float) -> Array:
     """The cells at or below the quantile of the conditional probabilities in the contexts that occur."""
-    context, columns = np.unique(block.cells.contexts, return_inverse=True)[1], []
+    context = np.unique(block.cells.contexts, return_inverse=True)[1]
+    columns = []
     for own, occurs in zip(smoothed.T, seen.T, strict=True):
         probabilities = own / np.maximum(np.bincount(context, own), 1e-300)[context]
         columns.append(

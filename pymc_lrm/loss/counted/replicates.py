@@ -10,7 +10,8 @@ from pymc_lrm._jit import kernel
 def tally_cells(counts: Array, cell_of_pattern: Array, cells: int) -> Array:
     tallies = np.zeros((cells, counts.shape[1]))
     for pattern in range(len(counts)):
-        own, total = counts[pattern], tallies[cell_of_pattern[pattern]]
+        own = counts[pattern]
+        total = tallies[cell_of_pattern[pattern]]
         for replicate in range(own.size):
             total[replicate] += own[replicate]
     return tallies
@@ -30,21 +31,29 @@ def accumulate(
 ) -> None:
     """Add one block's comparisons to nΛ and nν. One whose log-ratio is not finite is dropped."""
     patterns, here, there, shares = moves
-    width, replicates = columns.size, mass.shape[1]
+    width = columns.size
+    replicates = mass.shape[1]
     # With nothing dropped, a pattern's comparisons share their weights, and can be summed first.
     merge = np.isfinite(logs_there).all()
-    lower, linear = np.zeros((width * (width + 1) // 2, replicates)), np.zeros((width, replicates))
-    outer, weights, pulls = np.zeros(len(lower)), np.empty(replicates), np.empty(replicates)
+    lower = np.zeros((width * (width + 1) // 2, replicates))
+    linear = np.zeros((width, replicates))
+    outer = np.zeros(len(lower))
+    weights = np.empty(replicates)
+    pulls = np.empty(replicates)
     for move in range(patterns.size):
-        origin, alternative, own = logs_here[here[move]], logs_there[there[move]], mass[patterns[move]]
-        change, offset = differences[move], base[move]
+        origin = logs_here[here[move]]
+        alternative = logs_there[there[move]]
+        own = mass[patterns[move]]
+        change = differences[move]
+        offset = base[move]
         for k in range(replicates):
             log_ratio = alternative[k] - origin[k] - offset
             kept = abs(log_ratio) < np.inf
             weights[k] = own[k] * kept
             pulls[k] = own[k] * (log_ratio if kept else 0.0)
         for i in range(width):
-            scaled, start = shares[move] * change[i], i * (i + 1) // 2
+            scaled = shares[move] * change[i]
+            start = i * (i + 1) // 2
             for k in range(replicates):
                 linear[i, k] += scaled * pulls[k]
             for j in range(i + 1):

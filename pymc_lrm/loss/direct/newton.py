@@ -62,7 +62,8 @@ class _Problem:
 
     def step(self, theta: Array, gradient: Array, information: Array) -> tuple[Array, float]:
         """Newton's step, and its squared length in standard errors."""
-        gradient, information = self.prior.pull(gradient), self.prior.restrict(information)
+        gradient = self.prior.pull(gradient)
+        information = self.prior.restrict(information)
         if self.penalty is not None:
             gradient = gradient + self.penalty[1] - self.penalty[0] @ theta
             information = information + self.penalty[0]
@@ -88,7 +89,8 @@ def _ascend(problem: _Problem, theta: Array) -> _Ascent:
             "Found no parameters at which the model can be normalised. Check that fixed dispersions are "
             "positive and that Z has a column of ones."
         )
-    walls, previous = 0, np.inf
+    walls = 0
+    previous = np.inf
     for _ in range(_MOST_STEPS):
         step, decrement = problem.step(theta, gradient, information)
         # At large counts rounding puts a floor under the decrement; there it stops falling.
@@ -96,7 +98,8 @@ def _ascend(problem: _Problem, theta: Array) -> _Ascent:
             break
         if walls >= _MOST_WALLS and not problem.barrier:
             return _Ascent(theta, gradient, information, step, True)
-        previous, walled = decrement, False
+        previous = decrement
+        walled = False
         for length in 0.5 ** np.arange(80):
             trial = problem.evaluate(theta + length * step)
             walled |= trial[0] == -np.inf
@@ -104,7 +107,8 @@ def _ascend(problem: _Problem, theta: Array) -> _Ascent:
                 break
         else:
             return _Ascent(theta, gradient, information, 0 * step, walled)
-        theta, (value, gradient, information) = theta + length * step, trial
+        theta = theta + length * step
+        value, gradient, information = trial
         walls = walls + 1 if walled else 0
     return _Ascent(theta, gradient, information, step, False)
 
@@ -129,7 +133,8 @@ def _maximise(problem: _Problem, start: Array) -> tuple[_Ascent, Array | None]:
 def locate(patterns: AnyPatterns, prior: Prior) -> Optimum:
     """The maximum if there is one; otherwise the mode under the prior, or under a weak stand-in for it."""
     gram, target = patterns.total(pseudolikelihood.design)
-    target, gram = prior.restrict_linear(gram, target), prior.restrict(gram)
+    target = prior.restrict_linear(gram, target)
+    gram = prior.restrict(gram)
     independent, unidentified = independent_columns(gram)
     start = np.zeros(len(gram))
     start[independent] = solve(lenient_cholesky(submatrix(gram, independent)), target[independent])
