@@ -27,6 +27,7 @@ bench: $(ENV)
 	cd benchmarks && for script in peers regression startup scale cluster; do $(BIN)/python $$script.py || exit; done
 	cd benchmarks && $(BIN)/python gibbs.py $(abspath $(BRCA))
 	cd benchmarks && $(BIN)/python coverage_study.py --more
+	cd benchmarks && $(BIN)/python random_models_study.py
 
 lock: $(UV)
 	$(UV) pip compile pyproject.toml --all-extras --universal --python-version 3.11 --upgrade \

@@ -1,0 +1,1 @@
+"""Small random PyMC models, and checks of the rewriter against each one's own log-density."""
