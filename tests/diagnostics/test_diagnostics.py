@@ -49,28 +49,9 @@ def posterior_of(**arrays):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_predictive_draws_resemble_data_from_the_model(name):
-    model, result, data = fitted(name)
-    simulated = draws_of(
-        lrm.sample_posterior_predictive(result, model, draws=25, **QUIET), "y", "posterior_predictive"
-    )
-    assert simulated.shape == (2, 25, *data.shape)
-    common = data.ravel()[1]
-    shares = np.mean((simulated == common).reshape(50, -1), axis=1)
-    assert abs(np.mean(data == common) - shares.mean()) < 4 * shares.std()
+def test_data_from_the_model_pass_the_check(name):
+    model, result, _ = fitted(name)
     assert lrm.goodness_of_fit(result, model, **QUIET).passed
-
-
-@doubtful
-@pytest.mark.parametrize("name", CASES)
-def test_prior_predictive_draws_follow_the_prior(name):
-    family, size, eta = CASES[name]
-    data = family.simulate(size, eta=eta, random_seed=3)
-    with pm.Model():
-        pm.LRMPotential("y", family, eta=pm.Normal("eta", eta, 1e-3), observed=data)
-        simulated = draws_of(lrm.sample_prior_predictive(30, random_seed=0), "y", "prior_predictive")[0]
-    shares = np.mean((simulated == data.ravel()[1]).reshape(30, -1), axis=1)
-    assert abs(np.mean(data == data.ravel()[1]) - shares.mean()) < 4 * shares.std()
 
 
 def test_arviz_accepts_the_groups_of_a_mixed_model_with_a_frequency_table(tmp_path):

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import support
-from scipy.special import gammaln, softmax
+from scipy.optimize import minimize
+from scipy.special import gammaln, log_softmax, softmax
+from scipy.stats import poisson
 from support import all_states, cmp_regression_fit, doubtful, load, maximum_likelihood
 
 import pymc_lrm as lrm
@@ -90,17 +92,52 @@ def test_weights_keep_the_fit_consistent(rng):
         assert np.all(np.abs(fit.mean - [1.0, 0.7]) < 4 * np.sqrt(fit.cov.diagonal()))
 
 
+def spoiled_counts(rng):
+    clean = lrm.CMP().simulate(950, eta=[np.log(4), 1.25], random_seed=rng)
+    return clean, np.r_[clean, rng.poisson(30, 50)]
+
+
+def weight_of(weights, counts, states):
+    """Each state's weight, up to a factor, as the docstrings define it."""
+    median = np.median(counts)
+    if isinstance(weights, lrm.PoissonWeights):
+        return poisson.pmf(states, median)
+    return (1 + ((states - median) / max(1.4826 * np.median(np.abs(counts - median)), 1)) ** 2) ** -0.5
+
+
 @doubtful
-@pytest.mark.parametrize("ratios", ["auto", lrm.Laplace(0.0)], ids=str)
 @pytest.mark.parametrize("weights", [lrm.PoissonWeights(), lrm.InverseMultiquadric()], ids=str)
-def test_weights_resist_outliers(weights, ratios):
-    truth, errors = np.array([np.log(4), 1.25]), []
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        counts = np.r_[lrm.CMP().simulate(950, eta=truth, random_seed=rng), rng.poisson(30, 50)]
-        fits = [lrm.fit(lrm.CMP(), counts, ratios=ratios, weights=own, beta=1.0) for own in (weights, None)]
-        errors.append([np.linalg.norm(fit.mean - truth) for fit in fits])
-    assert all(weighted < plain for weighted, plain in errors)
+def test_weighted_fits_are_those_of_their_definitions(weights, rng):
+    _, counts = spoiled_counts(rng)
+    states = np.arange(2 * counts.max() + 40)
+    statistics = np.column_stack([states, -gammaln(states + 1)])
+    seen = np.bincount(counts, minlength=len(states))
+    mass = seen * weight_of(weights, counts, states)
+
+    def misfit(eta):
+        return -mass @ log_softmax(statistics @ eta + np.log(weight_of(weights, counts, states))) / mass.sum()
+
+    tilted = minimize(misfit, [1.0, 1.0], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-13}).x
+    assert lrm.fit(lrm.CMP(), counts, weights=weights, **FLAT).mean == pytest.approx(tilted, abs=1e-4)
+
+    here = np.flatnonzero((seen[:-1] > 0) & (seen[1:] > 0))
+    matched = sm.WLS(np.log(seen[here + 1] / seen[here]), np.diff(statistics, axis=0)[here], mass[here]).fit()
+    counted = lrm.fit(lrm.CMP(), counts, weights=weights, **FLAT | {"ratios": lrm.Laplace(0.0)})
+    assert counted.mean == pytest.approx(matched.params, abs=1e-6)
+
+
+@doubtful
+@pytest.mark.parametrize("ratios", [lrm.Direct(), lrm.Laplace(0.0)], ids=str)
+def test_poisson_weights_remove_far_outliers_altogether(ratios, rng):
+    clean, spoiled = spoiled_counts(rng)
+    assert np.median(clean) == np.median(spoiled)
+    options = {"ratios": ratios, "beta": 1.0}
+    expected, weighted = (
+        lrm.fit(lrm.CMP(), x, weights=lrm.PoissonWeights(), **options) for x in (clean, spoiled)
+    )
+    errors = np.sqrt(expected.cov.diagonal())
+    assert np.all(np.abs(weighted.mean - expected.mean) < 0.01 * errors)
+    assert np.all(np.abs(lrm.fit(lrm.CMP(), spoiled, **options).mean - expected.mean) > 3 * errors)
 
 
 @doubtful
