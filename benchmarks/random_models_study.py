@@ -35,8 +35,8 @@ def models_needed(name: str, models: int) -> str:
 
 if __name__ == "__main__":
     logging.disable()  # PyTensor reports the rewrites of its own that fail
-    models = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-    chains = int(sys.argv[2]) if len(sys.argv) > 2 else 100
+    models = int(sys.argv[1]) if len(sys.argv) > 1 else 500
+    chains = int(sys.argv[2]) if len(sys.argv) > 2 else 40
     with ProcessPoolExecutor(2) as pool:
         found = Counter(pool.map(outcome, range(models), [DRAWS * (seed < chains) for seed in range(models)]))
         header("Models", "With chains", "Wholly conjugate", "Mixed", "Wholly declined", "Failed")

@@ -13,6 +13,8 @@ from pymc_lrm.data.chunks import is_lazy
 
 def column_names(value: Any) -> tuple[str, ...] | None:
     """The column labels of a table or a design matrix, or the name of a series."""
+    if type(value) is np.ndarray:
+        return None
     if hasattr(value, "columns"):  # pandas and polars
         return tuple(map(str, value.columns))
     for attribute in ("design_info", "model_spec"):  # patsy and formulaic

@@ -156,10 +156,10 @@ def _in_order(value: Any, layout: Layout) -> Any:
 
 def _per_entry(value: Any, argument: str, size: int, default: float | None = None) -> Array:
     """One number for each entry of η. Only a bound has a default, and only it may be infinite."""
+    if default is not None and value is None:
+        return np.full(size, default)
     if default is not None and np.iterable(value):
         value = [default if entry is None else entry for entry in value]
-    elif default is not None and value is None:
-        value = default
     array = _floats(value, argument)
     if array.shape not in ((), (size,)):
         raise ValueError(
