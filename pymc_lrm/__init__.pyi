@@ -36,6 +36,7 @@ from .loss.counted.estimators import GoodTuring as GoodTuring
 from .loss.counted.estimators import Laplace as Laplace
 from .loss.counted.matching import Offsets as Offsets
 from .loss.direct.loss import Direct as Direct
+from .loss.likelihood.loss import Likelihood as Likelihood
 from .loss.pipeline import quadratic_loss as quadratic_loss
 from .loss.weights import InverseMultiquadric as InverseMultiquadric
 from .loss.weights import PoissonWeights as PoissonWeights

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.dist_math import check_icdf_parameters, check_parameters
 from pymc.distributions.distribution import Discrete
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lrm._common import Array
-from pymc_lrm.distributions.cmp_ops import LogCDF, LogRateForMean, MomentsOp, elementwise
+from pymc_lrm.distributions.cmp_ops import LogCDF, LogNormaliser, LogRateForMean, Quantile, elementwise
 from pymc_lrm.sites.cmp_draws import draw_counts, require_drawn
+
+_DIVERGES = "the sum diverges unless mu > 0 and dispersion > 0, or dispersion = 0 with log_rate < 0"
 
 
 class ConwayMaxwellPoissonRV(RandomVariable):
@@ -59,7 +61,7 @@ class ConwayMaxwellPoisson(Discrete):
             pt.as_tensor(x if hasattr(x, "owner") else np.asarray(x, dtype=float)).astype("float64")
             for x in (log_rate if mu is None else mu, dispersion)
         )
-        log_rate = location if mu is None else elementwise(LogRateForMean(), location, dispersion)
+        log_rate = location if mu is None else elementwise(LogRateForMean(), pt.log(location), dispersion)
         return super().dist([log_rate, dispersion], **kwargs)
 
     def support_point(rv: Any, size: Any, log_rate: Any, dispersion: Any) -> Any:
@@ -71,14 +73,21 @@ class ConwayMaxwellPoisson(Discrete):
         count = pt.maximum(value, 0).astype("float64")
         energy = pt.switch(count > 0, count * log_rate, 0.0) - dispersion * pt.gammaln(count + 1)
         possible = (value >= 0) & pt.eq(count, pt.floor(count))
-        density = pt.switch(possible, energy - elementwise(MomentsOp(), log_rate, dispersion), -np.inf)
+        density = pt.switch(possible, energy - elementwise(LogNormaliser(), log_rate, dispersion), -np.inf)
         return _converging(density, log_rate, dispersion)
 
     def logcdf(value: Any, log_rate: Any, dispersion: Any) -> Any:
         return _converging(elementwise(LogCDF(), value, log_rate, dispersion), log_rate, dispersion)
 
+    def icdf(value: Any, log_rate: Any, dispersion: Any) -> Any:
+        """NaN for a probability outside [0, 1]."""
+        counts = elementwise(Quantile(), value, log_rate, dispersion)
+        return check_icdf_parameters(counts, _converges(log_rate, dispersion), msg=_DIVERGES)
+
+
+def _converges(log_rate: Any, dispersion: Any) -> Any:
+    return ((dispersion > 0) & (log_rate < np.inf)) | (pt.eq(dispersion, 0) & (log_rate < 0))
+
 
 def _converging(result: Any, log_rate: Any, dispersion: Any) -> Any:
-    converges = ((dispersion > 0) & (log_rate < np.inf)) | (pt.eq(dispersion, 0) & (log_rate < 0))
-    message = "the sum diverges unless mu > 0 and dispersion > 0, or dispersion = 0 with log_rate < 0"
-    return check_parameters(result, converges, msg=message)
+    return check_parameters(result, _converges(log_rate, dispersion), msg=_DIVERGES)

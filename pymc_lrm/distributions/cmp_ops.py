@@ -5,47 +5,74 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm.sites.cmp_sums import log_cdfs, log_rates_for_means, moment_rows
+from pymc_lrm.sites.cmp_sums import log_rates_for_means, moment_rows
+from pymc_lrm.sites.cmp_table import log_rates
+from pymc_lrm.sites.cmp_tails import log_cdfs, quantiles
 from pymc_lrm.symbolic.kernel_ops import KernelOp
 
-
-@kernel
-def _moment_vectors(log_rate: Array, dispersion: Array) -> tuple[Array, ...]:
-    rows = moment_rows(log_rate, dispersion, np.inf)
-    return rows[0].copy(), rows[1].copy(), rows[2].copy(), rows[3].copy(), rows[4].copy()
+_WORTH_THE_TABLE = 200  # means
 
 
-class MomentsOp(KernelOp):
-    """log Z, E k, E log k!, Var k, and the slope of log k! on k. Only log Z has a gradient."""
+class _WithDerivatives(KernelOp):
+    """A function, and its derivatives in its last two arguments. Those have no gradient themselves."""
 
-    function = _moment_vectors
-    results = 5
+    results = 3
 
     def gradient(
         self, inputs: list[Variable], outputs: list[Variable], seeds: list[Variable]
     ) -> list[Variable]:
         if not all(isinstance(seed.type, DisconnectedType) for seed in seeds[1:]):
             return super().gradient(inputs, outputs, seeds)
-        return [seeds[0] * outputs[1], -seeds[0] * outputs[2]]
+        return [x.zeros_like() for x in inputs[:-2]] + [seeds[0] * slope for slope in outputs[1:]]
 
 
-class LogRateForMean(KernelOp):
-    function = log_rates_for_means
-
-    def gradient(
-        self, inputs: list[Variable], outputs: list[Variable], seeds: list[Variable]
-    ) -> list[Variable]:
-        """By the implicit function theorem: d mean = Var k·(d log rate − slope·dν)."""
-        *_, variance, slope = MomentsOp()(outputs[0], inputs[1])
-        return [seeds[0] / variance, seeds[0] * slope]
+@kernel
+def _log_sums(log_rate: Array, dispersion: Array) -> tuple[Array, Array, Array]:
+    rows = moment_rows(log_rate, dispersion, np.inf)
+    return rows[0].copy(), rows[1].copy(), -rows[2]
 
 
-class LogCDF(KernelOp):
+class LogNormaliser(_WithDerivatives):
+    function = _log_sums
+
+
+@kernel
+def _from_guesses(log_mean: Array, dispersion: Array, guess: Array) -> tuple[Array, Array, Array]:
+    """By the implicit function theorem, from d mean = Var k·(d log rate − slope·dν)."""
+    log_rate = log_rates_for_means(np.exp(log_mean), dispersion, guess)
+    rows = moment_rows(log_rate, dispersion, np.inf)
+    return log_rate, rows[1] / rows[3], rows[4].copy()
+
+
+@kernel
+def _unguessed(log_mean: Array, dispersion: Array) -> tuple[Array, Array, Array]:
+    return _from_guesses(log_mean, dispersion, np.full(log_mean.size, np.nan))
+
+
+class LogRateForMean(_WithDerivatives):
+    """Of the log of the mean, in which the derivatives are of order 1. In the mean itself they overflow."""
+
+    function = _unguessed
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+        """Outside compiled code the table is at hand, and leaves Newton's method one step to take."""
+        log_mean, dispersion = (np.array(x, order="C") for x in inputs)
+        is_worth_it = log_mean.size >= _WORTH_THE_TABLE
+        guess = log_rates(log_mean, dispersion)[0] if is_worth_it else np.full(log_mean.size, np.nan)
+        for cell, vector in zip(outputs, _from_guesses(log_mean, dispersion, guess), strict=True):
+            cell[0] = vector
+
+
+class LogCDF(_WithDerivatives):
     function = log_cdfs
+
+
+class Quantile(KernelOp):
+    function = quantiles
 
 
 def elementwise(op: KernelOp, *arguments: Any) -> Variable:

@@ -1,19 +1,23 @@
 """What only some families can do. A family lists each as a base class, so that mypy checks it."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from pymc_lrm._common import Array
+from pymc_lrm._densities import LogLikelihood
 from pymc_lrm.data.observations import Data
 
 
 class SummedLikelihood(Protocol):
     """The exact log-likelihood of one data set, as a function of η."""
 
-    def value_and_gradient(self, eta: Array) -> tuple[float, Array]: ...
+    @property
+    def whole(self) -> LogLikelihood: ...
 
     def pointwise(self, eta: Array) -> Array:
         """Of each row, in the data's order."""
@@ -41,6 +45,20 @@ class Simulator(Protocol):
         """The state that holds the observed data."""
 
     def advance(self, state: Any, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated: ...
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """A Markov chain that reports T after every sweep, from which a likelihood can be estimated."""
+
+    # From a state, η, a generator and a number of sweeps. The statistics have `width` rows for each sweep.
+    run: Callable[[Any, Array, np.random.Generator, int], Simulated]
+    start: Any
+    sites: int  # updated in a sweep
+    width: int = 1
+    units: float = 1.0  # how many of what a row of statistics describes the data hold
+    mirror: Array | None = None  # the signs that T takes under a symmetry of the sample space
+    clamped: "Tracer | None" = None  # where some sites are unobserved, a chain that moves only those
 
 
 @runtime_checkable
@@ -73,6 +91,21 @@ class Simulable(Protocol):
     def simulator(self, data: Data) -> Simulator:
         """A resumable simulator of T. The default replicates whole data sets."""
         return _Replicator(self, data.expanded())
+
+    def tracer(self, data: Data) -> Tracer:
+        """The default asks `simulator` for one sweep at a time."""
+        simulator = self.simulator(data)
+        return Tracer(partial(_sweep_by_sweep, simulator), simulator.start, data.values.size)
+
+
+def _sweep_by_sweep(
+    simulator: Simulator, state: Any, eta: Array, rng: np.random.Generator, sweeps: int
+) -> Simulated:
+    rows = []
+    for _ in range(sweeps):
+        state, statistics = simulator.advance(state, eta, rng, 1)
+        rows.append(statistics)
+    return Simulated(state, np.array(rows))
 
 
 @dataclass(frozen=True)

@@ -1,32 +1,30 @@
 """What the families of independent rows with several sites have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from pymc_lrm._common import Array, require_memory
-from pymc_lrm._linalg import normalised
+from pymc_lrm._densities import LogLikelihood
 from pymc_lrm.data import inputs
 from pymc_lrm.data.alignment import numbered, order_notes, row_labels
 from pymc_lrm.data.arguments import column_names
-from pymc_lrm.data.chunks import is_lazy
+from pymc_lrm.data.chunks import add_up, is_lazy, row_slices
 from pymc_lrm.data.layout import pair_matrix
 from pymc_lrm.data.observations import Data
-from pymc_lrm.data.tables import entry_keys
-from pymc_lrm.families.capabilities import SummedLikelihood
+from pymc_lrm.data.tables import count_table, entry_keys
+from pymc_lrm.families.capabilities import Simulated, SummedLikelihood, Tracer
 from pymc_lrm.families.rows import RowFamily
 from pymc_lrm.sites.base import Table
 from pymc_lrm.sites.dependence import IndependentRows
+from pymc_lrm.sites.likelihoods import ListedStates, NormalisedLikelihood, Normaliser
 from pymc_lrm.sites.patterns import Patterns
 from pymc_lrm.sites.support import all_rows
 
-# From η to log Z and its gradient, for one row.
-Normaliser: TypeAlias = Callable[[Array], tuple[float, Array]]
-
+_CHAINS = 256  # rows that a tracer moves at once
 _MOST_ENUMERATED = 2**22  # states times statistics
 _MATRICES_HELD = 14  # the most p × p arrays that a fit holds at once
 _DASK_PATTERNS = 10**6  # assumed to be left of a Dask array, which is not read just to count them
@@ -55,8 +53,34 @@ class MultivariateFamily(RowFamily):
         return Patterns(self.blocks(rows), counts, self.layout(data).size, dependence, notes)
 
     def total_statistics(self, data: Data) -> Array:
-        statistics = self.row_statistics(np.asarray(self.rows(data), dtype=float)).statistics
-        return statistics.sum(axis=0) if data.frequencies is None else data.frequencies @ statistics
+        rows, counts = self._table(data)
+        parts = row_slices(len(rows), self.layout(data).size)
+        return add_up(counts[part] @ self.row_statistics(rows[part]).statistics for part in parts)
+
+    def _table(self, data: Data) -> tuple[Array, Array]:
+        rows = self.rows(data)
+        if is_lazy(rows) and rows.shape[1] > 1:
+            return count_table(rows, data.frequencies)
+        return np.asarray(rows, dtype=float), np.ones(
+            len(rows)
+        ) if data.frequencies is None else data.frequencies
+
+    def tracer(self, data: Data) -> Tracer:
+        """Its chains start at evenly spaced rows."""
+        places = np.arange(_CHAINS) * len(data.values) // _CHAINS
+        chains = replace(data, values=np.asarray(data.values[places]), frequencies=None)
+        sites = _CHAINS * len(data.columns)
+        return Tracer(partial(self._trace, chains), chains.values, sites, _CHAINS, _count(data))
+
+    def _trace(
+        self, data: Data, values: Array, eta: Array, rng: np.random.Generator, sweeps: int
+    ) -> Simulated:
+        path = []
+        for _ in range(sweeps):
+            values = self.replicate(replace(data, values=values), eta, rng, 1)
+            path.append(values)
+        rows = self.rows(replace(data, values=np.concatenate(path)))
+        return Simulated(values, self.row_statistics(np.asarray(rows, dtype=float)).statistics)
 
     def normaliser(self, data: Data) -> Normaliser | None:
         """None where the rows have too many states."""
@@ -64,7 +88,7 @@ class MultivariateFamily(RowFamily):
         sites = len(data.columns)
         if states is None or len(states) ** sites * self.layout(data).size > _MOST_ENUMERATED:
             return None
-        return partial(_enumerated, self.row_statistics(all_rows(states, sites)))
+        return ListedStates(*self.row_statistics(all_rows(states, sites)))
 
     def summed_likelihood(self, data: Data) -> SummedLikelihood | None:
         if len(data.columns) == 1:
@@ -73,9 +97,8 @@ class MultivariateFamily(RowFamily):
         return None if normaliser is None else _RowLikelihood(self, data, normaliser)
 
 
-def _enumerated(table: Table, eta: Array) -> tuple[float, Array]:
-    log_sum, probabilities = normalised(table.statistics @ eta + table.log_base)
-    return log_sum, probabilities @ table.statistics
+def _count(data: Data) -> float:
+    return float(len(data.values) if data.frequencies is None else data.frequencies.sum())
 
 
 @dataclass(frozen=True)
@@ -85,21 +108,18 @@ class _RowLikelihood:
     normaliser: Normaliser
 
     @cached_property
-    def _total(self) -> Array:
-        return self.family.total_statistics(self.data)
+    def whole(self) -> LogLikelihood:
+        """Without the base measure, which is constant."""
+        return NormalisedLikelihood(
+            self.family.total_statistics(self.data), _count(self.data), self.normaliser
+        )
 
     @cached_property
     def _rows(self) -> Table:
         return self.family.row_statistics(np.asarray(self.family.rows(self.data), dtype=float))
 
-    def value_and_gradient(self, eta: Array) -> tuple[float, Array]:
-        """Without the base measure, which is constant."""
-        n = len(self.data.values) if self.data.frequencies is None else self.data.frequencies.sum()
-        log_sum, expected = self.normaliser(eta)
-        return self._total @ eta - n * log_sum, self._total - n * expected
-
     def pointwise(self, eta: Array) -> Array:
-        return self._rows.statistics @ eta + self._rows.log_base - self.normaliser(eta)[0]
+        return self._rows.statistics @ eta + self._rows.log_base - self.normaliser.log_sums(eta[None])
 
 
 def read_rows(values: Any, observed: Any, frequencies: Any) -> Data:

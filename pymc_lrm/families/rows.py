@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array
+from pymc_lrm._densities import LogLikelihood
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.tables import count_table
 from pymc_lrm.families.base import Family
 from pymc_lrm.families.capabilities import Simulable, Summable, SummedLikelihood
-from pymc_lrm.sites import pseudolikelihood
 from pymc_lrm.sites.base import Sites
 from pymc_lrm.sites.dependence import IndependentSites
+from pymc_lrm.sites.likelihoods import likelihood_of
 from pymc_lrm.sites.patterns import AnyPatterns, Patterns, require_in_memory
 
 
@@ -57,15 +58,12 @@ class _SiteLikelihood:
     data: Data
 
     @cached_property
-    def _patterns(self) -> Patterns:
-        return require_in_memory(self.family.patterns(self.data), "the exact likelihood")
+    def whole(self) -> LogLikelihood:
+        return likelihood_of(require_in_memory(self.family.patterns(self.data), "the exact likelihood"))
 
     @cached_property
     def _rows(self) -> Sites:
         return self.family.row_by_row(self.data).blocks[0]
-
-    def value_and_gradient(self, eta: Array) -> tuple[float, Array]:
-        return pseudolikelihood.value_and_gradient(eta, self._patterns)
 
     def pointwise(self, eta: Array) -> Array:
         return self._rows.log_probability(eta[self._rows.columns])

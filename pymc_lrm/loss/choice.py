@@ -1,9 +1,10 @@
 """Build the loss with the ratio estimator that was asked for, or the one that the data can support."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_lrm._common import Seed
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
 from pymc_lrm.loss.counted.estimators import Laplace
@@ -12,6 +13,7 @@ from pymc_lrm.loss.counted.matching import Matching
 from pymc_lrm.loss.direct.loss import DirectLoss
 from pymc_lrm.loss.direct.newton import locate
 from pymc_lrm.loss.estimate import Estimate
+from pymc_lrm.loss.likelihood.loss import Likelihood, expand_likelihood
 from pymc_lrm.loss.options import Options
 from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.loss.weights import tilted, weigh
@@ -30,7 +32,9 @@ class Choice:
     notes: tuple[str, ...] = ()
 
 
-def choose(family: Family, data: Data, options: Options, prior: Prior) -> Choice:
+def choose(family: Family, data: Data, options: Options, prior: Prior, seed: Seed = None) -> Choice:
+    if isinstance(options.ratios, Likelihood):
+        return Choice(expand_likelihood(family, data, prior, seed, options.ratios.progressbar), "as asked")
     if options.asks_for_counts:
         reason = "only counts use a matching set" if options.is_automatic else "as asked"
         return Choice(count_ratios(family, data, options, prior), reason)
@@ -44,10 +48,12 @@ def choose(family: Family, data: Data, options: Options, prior: Prior) -> Choice
     direct = DirectLoss(conditionals, prior, locate(conditionals, prior), patterns.n)
     if options.asks_for_direct:
         idle = "matching has no effect on direct ratios, which compare every pair of a site's values."
-        return Choice(direct, "as asked", () if options.matching is None else (idle,))
-    choice = _counts_if_safe(patterns, options.matching_for(family), direct)
+        return Choice(direct, "as asked", direct.misfit() + (() if options.matching is None else (idle,)))
+    choice = replace(_counts_if_safe(patterns, options.matching_for(family), direct), notes=direct.misfit())
     if choice.estimate is direct and conditionals.is_likelihood != patterns.is_likelihood:
-        return Choice(direct, f"{choice.reason}; a row has so few states that it is taken as one site")
+        return replace(
+            choice, reason=f"{choice.reason}; a row has so few states that it is taken as one site"
+        )
     return choice
 
 

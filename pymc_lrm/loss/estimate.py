@@ -11,6 +11,19 @@ from pymc_lrm.sites.patterns import AnyPatterns, Patterns
 Namer = Callable[[Array], str]
 
 
+class Inadequacy(str):
+    """A finding that the quadratic form misses the likelihood, which the exact posterior cures."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, fault: str) -> "Inadequacy":
+        return cls(
+            f"{fault} Pass exact=True, which lrm.sample does by itself for a summed likelihood with default "
+            "options, or check the fit with lrm.sample_reference()."
+        )
+
+
 class Curvature(NamedTuple):
     """A loss about ``centre``, as a log-density."""
 

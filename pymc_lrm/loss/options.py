@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pymc_lrm._common import real_number
+from pymc_lrm._common import describe, real_number
 from pymc_lrm.families.base import Family
 from pymc_lrm.loss.calibration.bootstrap import Bootstrap
 from pymc_lrm.loss.calibration.sandwich import Sandwich
@@ -14,9 +14,10 @@ from pymc_lrm.loss.calibration.scaling import Beta
 from pymc_lrm.loss.counted.estimators import CountEstimator, Laplace, is_count_estimator
 from pymc_lrm.loss.counted.matching import Matching, Offsets
 from pymc_lrm.loss.direct.loss import Direct
+from pymc_lrm.loss.likelihood.loss import Likelihood
 from pymc_lrm.loss.weights import InverseMultiquadric, PoissonWeights, Weights
 
-Ratios: TypeAlias = CountEstimator | Direct | str
+Ratios: TypeAlias = CountEstimator | Direct | Likelihood | str
 
 OPTION_NAMES = ("ratios", "matching", "weights", "frequencies", "beta", "random_seed")
 
@@ -45,8 +46,8 @@ class Options:
     beta: Beta = "auto"
 
     def __post_init__(self) -> None:
-        known = self.is_automatic or self.asks_for_direct or is_count_estimator(self.ratios)
-        wanted = "'auto', an estimator such as Laplace() or Direct(), or have a smooth method"
+        known = self.is_automatic or self.asks_for_expansion or is_count_estimator(self.ratios)
+        wanted = "'auto', an estimator such as Laplace(), Direct() or Likelihood(), or have a smooth method"
         _require(self.ratios, "ratios", known, wanted)
 
         known = isinstance(self.matching, Offsets | None) or callable(self.matching)
@@ -70,6 +71,42 @@ class Options:
             if real_number(self.beta, "beta") <= 0:
                 raise ValueError(f"beta must be positive, but is {self.beta}.")
 
+        if self.asks_for_likelihood:
+            calibration = None if _is_auto(self.beta) or not self.calibrates else self.beta
+            for name, value in (
+                ("matching", self.matching),
+                ("weights", self.weights),
+                ("beta", calibration),
+            ):
+                if value is not None:
+                    raise ValueError(
+                        f"{name}={describe(value)} belongs to local ratios, and cannot go with Likelihood(). "
+                        "Leave it out, or use ratios=lrm.Direct()."
+                    )
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the user has asked for no particular loss, so that the likelihood may take its place."""
+        return self.is_automatic and _is_auto(self.beta) and self.matching is None and self.weights is None
+
+    @property
+    def asks_for_likelihood(self) -> bool:
+        return isinstance(self.ratios, Likelihood)
+
+    @property
+    def asks_for_expansion(self) -> bool:
+        """Of the conditionals or of the likelihood. Either needs an exponential family."""
+        return self.asks_for_direct or self.asks_for_likelihood
+
+    @property
+    def reads_prior(self) -> bool:
+        """A β given as a number scales the local loss as it stands, and the prior has no say."""
+        return self.calibrates or self.asks_for_likelihood
+
+    @property
+    def learning_rate(self) -> Beta:
+        return 1.0 if self.asks_for_likelihood and self.calibrates else self.beta
+
     @property
     def is_automatic(self) -> bool:
         """Whether the choice of ratios is left to the package."""
@@ -89,7 +126,7 @@ class Options:
         return self.ratios if is_count_estimator(self.ratios) else Laplace()
 
     def with_direct_ratios(self) -> "Options":
-        return replace(self, ratios=Direct())
+        return self if self.asks_for_expansion else replace(self, ratios=Direct())
 
     def with_counted_ratios(self) -> "Options":
         return replace(self, ratios=self.count_estimator)

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array, Seed, describe, warn
+from pymc_lrm._densities import Quadratic
 from pymc_lrm._threads import threads_for
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
-from pymc_lrm.loss.calibration.scaling import Scaled, scale
+from pymc_lrm.loss.calibration.scaling import Beta, Scaled, scale
 from pymc_lrm.loss.choice import Choice, choose
 from pymc_lrm.loss.counted.matching import Matching
 from pymc_lrm.loss.estimate import Estimate
 from pymc_lrm.loss.findings import findings
+from pymc_lrm.loss.likelihood.loss import Likelihood, SiteExpansion, WholeExpansion
 from pymc_lrm.loss.options import Options, Ratios, require_family
-from pymc_lrm.loss.quadratic import Prior, Quadratic, QuadraticLoss
+from pymc_lrm.loss.quadratic import Prior, QuadraticLoss
 from pymc_lrm.loss.weights import Weights
 
 # With p² below this share of n, a prior cannot move the posterior out of the expansion's reach.
@@ -55,6 +57,7 @@ def quadratic_loss(
     weights: Weights | None = None,
     frequencies: Any = None,
     feedback: float | None = None,
+    random_seed: Seed = None,
 ) -> QuadraticLoss:
     """The log-ratio matching loss ηᵀΛη − 2ηᵀν of a data set, before any calibration.
 
@@ -62,7 +65,7 @@ def quadratic_loss(
     ----------
     family : Family
     observed : array_like
-    ratios : "auto", Laplace, GoodTuring, NPMLE, Direct, or an object with a ``smooth`` method
+    ratios : "auto", Laplace, GoodTuring, NPMLE, Direct, Likelihood, or an object with a ``smooth`` method
         How the data's log-ratios are estimated. ``"auto"`` takes `Laplace` where the counts are dense
         enough for its bias to be negligible, and `Direct` otherwise.
     matching : Offsets or callable, optional
@@ -73,28 +76,36 @@ def quadratic_loss(
         How often each row of ``observed`` occurs.
     feedback : float, optional
         A fixed φ, for `CMPINGARCH`.
+    random_seed : int or Generator, optional
+        For a simulated `Likelihood`.
     """
     options = Options(ratios, matching, weights)
     data = read_data(family, observed, frequencies, feedback=feedback)
     with threads_for(family.layout(data).size):
-        choice = choose(family, data, options, Prior())
+        choice = choose(family, data, options, Prior(), random_seed)
         for finding in _all_findings(choice, family, data):
             warn(finding)
         return choice.estimate.loss
 
 
 def calibrate(family: Family, data: Data, options: Options, prior: Prior, seed: Seed) -> CalibratedLoss:
-    """A β given as a number scales the loss exactly as `quadratic_loss` returns it; the prior has no say."""
     with threads_for(family.layout(data).size):
-        choice = choose(family, data, options, prior if options.calibrates else Prior())
+        choice = choose(family, data, options, prior if options.reads_prior else Prior(), seed)
         return calibrate_choice(choice, family, data, options, seed)
 
 
 def calibrate_choice(
     choice: Choice, family: Family, data: Data, options: Options, seed: Seed
 ) -> CalibratedLoss:
+    calibrated = _calibrated(choice, family, data, options, seed)
+    for fault in calibrated.diagnostics["warnings"]:
+        warn(fault)
+    return calibrated
+
+
+def _calibrated(choice: Choice, family: Family, data: Data, options: Options, seed: Seed) -> CalibratedLoss:
     faults = _all_findings(choice, family, data)
-    estimate, scaled = _following_the_posterior(choice.estimate, options, seed)
+    estimate, scaled = _following_the_posterior(choice.estimate, options.learning_rate, seed)
     record = {
         "family": repr(family),
         "n": round(estimate.n),
@@ -106,18 +117,23 @@ def calibrate_choice(
         **scaled.settings,
         "warnings": [*faults, *scaled.faults],
     }
-    for fault in (*faults, *scaled.faults):
-        warn(fault)
     return CalibratedLoss(scaled.quadratic, scaled.beta, record, estimate.stray_test())
+
+
+def guide_to(expansion: SiteExpansion | WholeExpansion, family: Family, data: Data) -> CalibratedLoss:
+    """The quadratic that proposes exact draws. It raises no warning."""
+    return _calibrated(
+        Choice(expansion, "it guides the exact draws"), family, data, Options(Likelihood()), None
+    )
 
 
 def _all_findings(choice: Choice, family: Family, data: Data) -> list[str]:
     return [*data.notes, *findings(choice.estimate, family.layout(data)), *choice.notes]
 
 
-def _following_the_posterior(estimate: Estimate, options: Options, seed: Seed) -> tuple[Estimate, Scaled]:
+def _following_the_posterior(estimate: Estimate, beta: Beta, seed: Seed) -> tuple[Estimate, Scaled]:
     """Where a prior holds back many parameters, expand again about the posterior until it stops moving."""
-    scaled = scale(estimate, options.beta, seed)
+    scaled = scale(estimate, beta, seed)
     pilot = estimate.prior.pilot
     size = estimate.patterns.size
     if (
@@ -138,5 +154,5 @@ def _following_the_posterior(estimate: Estimate, options: Options, seed: Seed) -
         if moved is estimate:  # the next pilot would be the same
             break
         estimate = moved
-        scaled = scale(estimate, options.beta, seed)
+        scaled = scale(estimate, beta, seed)
     return estimate, scaled

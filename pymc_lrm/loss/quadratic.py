@@ -1,12 +1,12 @@
 """The quadratic loss, and what its calibration may know of the prior."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_lrm._common import Array
+from pymc_lrm._densities import Quadratic
 from pymc_lrm._linalg import independent_columns, lenient_cholesky, solve
 
 
@@ -29,42 +29,27 @@ class QuadraticLoss:
     n: int
 
 
-class Quadratic(NamedTuple):
-    """The log-density constant + shiftᵀx − ½xᵀ·precision·x."""
+class Pilot(Protocol):
+    def __call__(self, loss: Quadratic, always: bool = False) -> Array | None:
+        """Draws of η from the posterior under a loss.
 
-    precision: Array
-    shift: Array
-    constant: float = 0.0
-
-    def pull_back(self, offset: Array, matrix: Any) -> "Quadratic":
-        """As a function of θ, where x = offset + matrix·θ. The matrix may be sparse."""
-        pulled = self.precision @ offset
-        return Quadratic(
-            matrix.T @ (matrix.T @ self.precision).T,
-            matrix.T @ (self.shift - pulled),
-            self.constant + offset @ (self.shift - 0.5 * pulled),
-        )
-
-    def plus(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(
-            self.precision + other.precision, self.shift + other.shift, self.constant + other.constant
-        )
+        None if only bounds make it other than Gaussian, and, unless ``always``, they do not hold it back.
+        """
 
 
 @dataclass(frozen=True)
 class Prior:
     """η = offset + basis·θ, where θ has the log-density shiftᵀθ − ½θᵀ·precision·θ.
 
-    Without a basis θ is η. Without a precision nothing is known about θ in closed form. Under a shrinkage
-    prior or bounds, ``pilot`` draws η from the posterior under a loss; it returns None
-    if the bounds do not hold the posterior back.
+    Without a basis θ is η. Without a precision nothing is known about θ in closed form. A shrinkage
+    prior or bounds come with a ``pilot``.
     """
 
     precision: Array | None = None
     shift: Array | None = None
     offset: Array | None = None
     basis: Array | None = None
-    pilot: Callable[[Quadratic], Array | None] | None = None
+    pilot: Pilot | None = None
     pooled: Array | None = None  # True for the entries of η that share a learnt scale, such as group effects
 
     def point(self, theta: Array) -> Array:

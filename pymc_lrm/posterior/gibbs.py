@@ -6,9 +6,9 @@ from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 from pymc_lrm._linalg import cholesky, inverse
 from pymc_lrm.posterior.box_chain import box_sweep, conjugate_directions
-from pymc_lrm.posterior.hierarchy import Hierarchy, State, log_sds, sd_of
+from pymc_lrm.posterior.hierarchy import Hierarchy, State, log_sds, restricted, sd_of, sort_scales
 from pymc_lrm.posterior.local_moves import update_locals
-from pymc_lrm.posterior.shared_moves import update_shared
+from pymc_lrm.posterior.shared_moves import carry, hold
 from pymc_lrm.posterior.univariate import draw_truncated
 
 
@@ -25,13 +25,8 @@ class Gibbs:
         self._outer = np.flatnonzero(unbounded & fixed)
         self._inner = np.concatenate([np.flatnonzero(unbounded & ~fixed), np.flatnonzero(~unbounded)])
         self._free = int(np.sum(unbounded & ~fixed))
-        place = np.zeros(len(fixed), np.int64)
-        place[self._inner] = np.arange(len(self._inner))
-        taken = {
-            name: getattr(prior, name)[self._inner] for name in ("lower", "upper", "mean", "log_sd", "group")
-        }
-        self._prior = prior._replace(**taken, members=place[prior.members])
-        self._own_scales, self._shared = _sort_scales(self._prior)
+        self._prior = restricted(prior, self._inner)
+        self._own_scales, self._shared = sort_scales(self._prior)
 
     def start(self, rng: np.random.Generator) -> State:
         """A dispersed starting point, with wide priors.
@@ -79,16 +74,6 @@ class Gibbs:
         noise = rng.standard_normal((draws, len(outer))) @ (root.T @ covariance)
         slabs[:, outer] = centre - (slabs * included)[:, inner] @ slopes.T + noise
         return State(slabs, log_scales, included)
-
-
-def _sort_scales(prior: Hierarchy) -> tuple[Array, Array]:
-    """For each coefficient the scales that are its alone, padded with −1; and all other scales."""
-    alone = np.diff(prior.starts) == 1
-    owners = prior.members[prior.starts[:-1][alone]]
-    own_scales = np.full((len(prior.mean), np.bincount(owners, minlength=1).max(initial=1)), -1, np.int64)
-    for scale, owner in zip(np.flatnonzero(alone), owners, strict=True):
-        own_scales[owner, np.argmin(own_scales[owner] >= 0)] = scale
-    return own_scales, np.flatnonzero(~alone)
 
 
 @kernel
@@ -174,7 +159,8 @@ def _chain(
             if free or not has_locals or sweep % 3 == 0:
                 _update_slabs(rng, precision, shift, prior, theta, on, log_sd, free)
             for scale in shared:
-                update_shared(rng, precision, shift, prior, own_scales, theta, log_scales, on, log_sd, scale)
+                hold(rng, prior, scale, (theta - prior.mean) * on, log_scales, on, log_sd)
+                carry(rng, precision, shift, prior, own_scales, theta, log_scales, on, log_sd, scale)
         for j in range(theta.size):
             included[draw, j] = on[j]
             slabs[draw, j] = theta[j]

@@ -43,6 +43,36 @@ class Hierarchy(NamedTuple):
     odds: Array  # (groups, 2): for and against inclusion
     learnt: Array  # whether a group's odds are the parameters of a beta prior
 
+    @staticmethod
+    def of_box(lower: Array, upper: Array) -> "Hierarchy":
+        """For coefficients whose priors are all fixed."""
+        size = len(lower)
+        scales = np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0), np.empty((0, 5))
+        indicators = np.full(size, -1), np.empty((0, 2)), np.empty(0, bool)
+        return Hierarchy(lower, upper, np.zeros(size), np.full(size, np.nan), *scales, *indicators)
+
+    @property
+    def is_fixed(self) -> bool:
+        return bool(np.isnan(self.log_sd).all()) and not len(self.scale_priors)
+
+
+def restricted(prior: Hierarchy, kept: Array) -> Hierarchy:
+    """The prior of some coefficients, in this order. They must include all that have a scale."""
+    place = np.zeros(len(prior.mean), np.int64)
+    place[kept] = np.arange(len(kept))
+    taken = {name: getattr(prior, name)[kept] for name in ("lower", "upper", "mean", "log_sd", "group")}
+    return prior._replace(**taken, members=place[prior.members])
+
+
+def sort_scales(prior: Hierarchy) -> tuple[Array, Array]:
+    """For each coefficient the scales that are its alone, padded with −1; and all other scales."""
+    alone = np.diff(prior.starts) == 1
+    owners = prior.members[prior.starts[:-1][alone]]
+    own_scales = np.full((len(prior.mean), np.bincount(owners, minlength=1).max(initial=1)), -1, np.int64)
+    for scale, owner in zip(np.flatnonzero(alone), owners, strict=True):
+        own_scales[owner, np.argmin(own_scales[owner] >= 0)] = scale
+    return own_scales, np.flatnonzero(~alone)
+
 
 class State(NamedTuple):
     """One point of a chain, or many with a leading axis. A slab that is off holds a draw from its prior."""
@@ -53,6 +83,11 @@ class State(NamedTuple):
 
     def last(self) -> "State":
         return State(*(part[-1] for part in self))
+
+    @staticmethod
+    def of_slabs(slabs: Array) -> "State":
+        """Many points under a fixed prior."""
+        return State(slabs, np.empty((len(slabs), 0)), np.ones(slabs.shape, bool))
 
     @staticmethod
     def joined(runs: "list[State]") -> "State":

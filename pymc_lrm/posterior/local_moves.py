@@ -59,7 +59,7 @@ def _sweep(matrix: Array, linear: Array, pivot: int, sign: float) -> None:
 
 
 @kernel
-def _slab_posterior(evidence: Evidence, log_sd: float) -> _Slab:
+def slab_posterior(evidence: Evidence, log_sd: float) -> _Slab:
     precision, linear, mean, lower, upper = evidence
     sd = sd_of(log_sd)
     pull = linear - precision * mean
@@ -75,13 +75,11 @@ def _slab_posterior(evidence: Evidence, log_sd: float) -> _Slab:
 def _scale_density(
     evidence: Evidence, on: bool, log_sd: float, priors: Array, scale: int, at: float
 ) -> float:
-    return log_scale_prior(priors, scale, at) + (
-        _slab_posterior(evidence, log_sd).log_marginal if on else 0.0
-    )
+    return log_scale_prior(priors, scale, at) + (slab_posterior(evidence, log_sd).log_marginal if on else 0.0)
 
 
 @kernel
-def _move_scale(
+def move_scale(
     rng: np.random.Generator,
     evidence: Evidence,
     on: bool,
@@ -100,6 +98,27 @@ def _move_scale(
     ):
         trial = shrink_slice(rng, trial)
     return trial.step
+
+
+@kernel
+def counted_odds(prior: Hierarchy, on: Array) -> Array:
+    """The odds of inclusion, with the indicators added to those that are learnt."""
+    odds = prior.odds.copy()
+    for j in range(on.size):
+        if prior.group[j] >= 0 and prior.learnt[prior.group[j]]:
+            odds[prior.group[j], 1 - int(on[j])] += 1
+    return odds
+
+
+@kernel
+def draw_indicator(
+    rng: np.random.Generator, odds: Array, group: int, learnt: bool, was_on: bool, log_marginal: float
+) -> bool:
+    """Keeps the `counted_odds` up to date."""
+    odds[group, 1 - int(was_on)] -= learnt
+    on = rng.logistic() < log_marginal + np.log(odds[group, 0]) - np.log(odds[group, 1])
+    odds[group, 1 - int(on)] += learnt
+    return on
 
 
 @kernel
@@ -132,10 +151,7 @@ def update_locals(
 ) -> None:
     """The first ``free`` coefficients are unbounded. Their entries of ``theta`` are stale afterwards."""
     matrix, linear = _integrated(precision, shift, prior, theta, on, log_sd, free)
-    odds = prior.odds.copy()
-    for j in range(theta.size):
-        if prior.group[j] >= 0 and prior.learnt[prior.group[j]]:
-            odds[prior.group[j], 1 - int(on[j])] += 1
+    odds = counted_odds(prior, on)
     for j in range(theta.size):
         group = prior.group[j]
         was_on = on[j]
@@ -155,16 +171,14 @@ def update_locals(
         for scale in own_scales[j]:
             if scale >= 0:
                 exponent = prior.exponents[prior.starts[scale]]
-                step = _move_scale(
+                step = move_scale(
                     rng, evidence, was_on, log_sd[j], exponent, prior.scale_priors, scale, log_scales[scale]
                 )
                 log_scales[scale] += step
                 log_sd[j] += exponent * step
-        centre, sd, marginal = _slab_posterior(evidence, log_sd[j])
+        centre, sd, marginal = slab_posterior(evidence, log_sd[j])
         if group >= 0:
-            odds[group, 1 - int(was_on)] -= prior.learnt[group]
-            on[j] = rng.logistic() < marginal + np.log(odds[group, 0]) - np.log(odds[group, 1])
-            odds[group, 1 - int(on[j])] += prior.learnt[group]
+            on[j] = draw_indicator(rng, odds, group, prior.learnt[group], was_on, marginal)
         after = sd_of(log_sd[j]) ** -2
         if j >= free:
             value = draw_truncated(rng, centre, sd, prior.lower[j], prior.upper[j]) if on[j] else 0.0

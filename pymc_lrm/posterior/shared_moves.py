@@ -33,7 +33,7 @@ def _held_density(
 
 
 @kernel
-def _hold(
+def hold(
     rng: np.random.Generator,
     prior: Hierarchy,
     scale: int,
@@ -86,7 +86,7 @@ def _carried_density(
 
 
 @kernel
-def update_shared(
+def carry(
     rng: np.random.Generator,
     precision: Array,
     shift: Array,
@@ -98,11 +98,11 @@ def update_shared(
     log_sd: Array,
     scale: int,
 ) -> None:
+    """The scale, with the coefficients rescaled along with it. The move is reversible."""
     entries = slice(prior.starts[scale], prior.starts[scale + 1])
     gaps = (theta - prior.mean) * on
     members = prior.members[entries]
     exponents = prior.exponents[entries]
-    _hold(rng, prior, scale, gaps, log_scales, on, log_sd)
     if members.size == 0 or exponents.min() != exponents.max():
         return
     carried = np.zeros(theta.size)

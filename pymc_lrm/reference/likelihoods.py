@@ -5,19 +5,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
+from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
-from pymc_lrm._compat import WithGradient
-from pymc_lrm.families.capabilities import Simulable, Summable
+from pymc_lrm.families.capabilities import Simulable
+from pymc_lrm.loss.likelihood.loss import summed_likelihood
 from pymc_lrm.reference.dfd import FisherDivergence
 from pymc_lrm.rewriter.terms import Term
 from pymc_lrm.sites import pseudolikelihood
 from pymc_lrm.sites.patterns import require_in_memory
+from pymc_lrm.symbolic.numpy_density import WithItsGradient, numpy_density
 
 
 @dataclass(frozen=True)
@@ -29,31 +26,8 @@ class Substitute:
     attributes: dict[str, Any] = field(default_factory=dict)
 
 
-class _NumpyDensity(WithGradient, Op):
-    """A log-density and its gradient from one NumPy function of a vector."""
-
-    def __init__(self, function: Callable[[Array], tuple[float, Array]]) -> None:
-        self.function = function
-
-    def make_node(self, eta: Variable) -> Apply:
-        return Apply(self, [eta], [pt.dscalar(), eta.type()])
-
-    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
-        with np.errstate(all="ignore"):
-            value, gradient = self.function(inputs[0])
-        finite = np.isfinite(value) and np.isfinite(gradient).all()
-        outputs[0][0] = np.asarray(value if finite else -np.inf)
-        outputs[1][0] = np.where(finite, gradient, 0.0)
-
-    def gradient(
-        self, inputs: list[Variable], outputs: list[Variable], seeds: list[Variable]
-    ) -> list[Variable]:
-        first_order = isinstance(seeds[1].type, DisconnectedType)
-        return [seeds[0] * outputs[1] if first_order else grad_not_implemented(self, 0, inputs[0])]
-
-
-def _from_numpy(function: Callable[[Array], tuple[float, Array]]) -> Callable[[Variable], Variable]:
-    return lambda eta: _NumpyDensity(function)(eta)[0]
+def _from_numpy(function: WithItsGradient) -> Callable[[Variable], Variable]:
+    return partial(numpy_density, function)
 
 
 def _scaled(
@@ -76,12 +50,11 @@ def substitute_for(term: Term, method: str) -> Substitute:
         divergence = FisherDivergence(require_in_memory(patterns, "the discrete Fisher divergence"))
         beta = divergence.calibrated_beta()
         return Substitute(method, _from_numpy(partial(_scaled, divergence, -beta)), {"beta": beta})
-    if method == "pseudolikelihood" or patterns.is_likelihood:
+    if method == "pseudolikelihood":
         table = require_in_memory(patterns, "a reference chain")
-        conditionals = _from_numpy(partial(pseudolikelihood.value_and_gradient, patterns=table))
-        return Substitute(method if method == "pseudolikelihood" else "exact", conditionals)
-    if method == "exact" and isinstance(family, Summable) and (summed := family.summed_likelihood(data)):
-        return Substitute(method, _from_numpy(summed.value_and_gradient))
+        return Substitute(method, _from_numpy(partial(pseudolikelihood.value_and_gradient, patterns=table)))
+    if (method == "exact" or patterns.is_likelihood) and (summed := summed_likelihood(family, data)):
+        return Substitute("exact", _from_numpy(summed.value_and_gradient))
     if data.missing is not None or not isinstance(family, Simulable):
         raise ValueError(
             f"The exchange algorithm needs a simulator, and every site of {term.name} observed. "

@@ -2,13 +2,12 @@
 
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 from pymc.step_methods.hmc import quadpotential
 from pytensor.graph.basic import Variable
 
@@ -21,16 +20,22 @@ from pymc_lrm.reference.likelihoods import Substitute, substitute_for
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term, require_terms
 from pymc_lrm.sampling.draws import flat_draws
+from pymc_lrm.sampling.exact import runs_away
 from pymc_lrm.sampling.pointwise import compute_log_likelihood, take_log_likelihood_request
 from pymc_lrm.sampling.results import add_term_data, annotate, term_attributes
 from pymc_lrm.sampling.sample import sample
 from pymc_lrm.symbolic.copying import Copy
+from pymc_lrm.symbolic.numpy_density import direct_mode
 from pymc_lrm.symbolic.reader import ModelReader
 
 METHODS = ("exact", "exchange", "pseudolikelihood", "dfd")
 _ADAPTED_DIMENSIONS = 12
 _DRAWS_FOR_DENSE_METRIC = 8  # of the pilot, for each dimension
 _LEAST_USABLE = 20  # pilot draws
+# NUTS's target_accept.
+_USUAL = 0.8
+_IN_A_FUNNEL = 0.95
+_NEAR_A_CLIFF = 0.99
 
 
 def sample_reference(
@@ -47,8 +52,9 @@ def sample_reference(
 ) -> Result:
     """Sample the same model with each LRM term swapped for the likelihood.
 
-    The chains are started and scaled from the LRM posterior. The attributes ``<term>_method`` and
-    ``<term>_approximation`` record what was used.
+    These are ordinary chains, and so an independent check of ``sample(exact=True)``. They are only started
+    and scaled from a short run of `sample`. The attributes ``<term>_method`` and ``<term>_approximation``
+    record what was used.
 
     Parameters
     ----------
@@ -78,8 +84,7 @@ def sample_reference(
     copy = Copy(model)
     reference = copy.build({term.potential: partial(_swap, term, swap) for term, swap in substitutes.items()})
     pilot = _pilot(reader, substitutes, rng)
-    # The likelihoods are NumPy functions, which the C backend calls directly and numba's only by a detour.
-    settings = {"model": reference, "compile_kwargs": {"mode": pytensor.compile.Mode("cvm", "fast_run")}}
+    settings = {"model": reference, "compile_kwargs": {"mode": direct_mode()}}
     exchanged = [term for term, swap in substitutes.items() if swap.density is None]
     walked = reader.ordered(reader.all_sources(term.eta for term in exchanged))
     smooth = [v for v in model.free_RVs if v not in walked and v.dtype.startswith("float")]
@@ -91,8 +96,7 @@ def sample_reference(
             Exchange(values, terms=terms, pilot=_unconstrained(reader, walked, pilot), tune=tune, **settings)
         )
     if smooth:
-        # A given that multiplies η makes a funnel.
-        accept = 0.95 if any(term.givens for term in substitutes) else 0.8
+        accept = _target_accept(substitutes, reader, pilot)
         nuts = {"target_accept": kwargs.pop("target_accept", accept)} | dict(kwargs.pop("nuts", {}))
         steps.append(
             pm.NUTS(
@@ -120,6 +124,14 @@ def sample_reference(
     return compute_log_likelihood(result, model) if pointwise else result
 
 
+def _target_accept(terms: Iterable[Term], reader: ModelReader, pilot: Mapping[Variable, Array]) -> float:
+    """Near ν = 0 the likelihood ends in a cliff, and a given that multiplies η makes a funnel."""
+    size = len(next(iter(pilot.values())))
+    if any(runs_away(term, reader.over_draws([term.eta], pilot, size)[0]) for term in terms):
+        return _NEAR_A_CLIFF
+    return _IN_A_FUNNEL if any(term.givens for term in terms) else _USUAL
+
+
 def _intractable(term: Term, eta: Variable, sweeps: int) -> Intractable:
     family = term.record.family
     data = term.record.data.expanded()
@@ -135,16 +147,24 @@ def _swap(term: Term, swap: Substitute, copy: Copy) -> None:
 def _pilot(
     reader: ModelReader, substitutes: Mapping[Term, Substitute], rng: np.random.Generator
 ) -> dict[Variable, Array]:
-    """LRM draws of the free variables, without those at which a likelihood does not exist."""
+    """Draws of the free variables, without those at which a likelihood does not exist."""
     model = reader.model
     quick = Analysis(model).is_self_contained
+    summed = all(swap.method == "exact" for swap in substitutes.values())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LRMWarning)
         size: dict[str, Any] = (
-            {"draws": 2000, "chains": 2} if quick else {"draws": 400, "tune": 400, "chains": 1}
+            {"draws": 1000 if summed else 2000, "chains": 2}
+            if quick
+            else {"draws": 400, "tune": 400, "chains": 1}
         )
         result = sample(
-            **size, model=model, random_seed=rng, progressbar=False, compute_convergence_checks=False
+            **size,
+            exact=summed and quick,
+            model=model,
+            random_seed=rng,
+            progressbar=False,
+            compute_convergence_checks=False,
         )
     draws, _, total = flat_draws(result, model.free_RVs, model)
     usable = np.ones(total, bool)

@@ -1,17 +1,20 @@
 """A set of variables whose joint conditional the rewriter can draw from."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
-from pymc_lrm.loss.quadratic import Quadratic
+from pymc_lrm._densities import JointLikelihood, Pulled, Quadratic
+from pymc_lrm.posterior.corrected.kernel import Target
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.structure import Structure
-from pymc_lrm.rewriter.terms import Term
+from pymc_lrm.rewriter.terms import Term, TermLoss
 from pymc_lrm.symbolic.reader import ModelReader
 
 
@@ -43,13 +46,52 @@ class Block:
 
     def quadratic(self, givens: Sequence[Array] = ()) -> Quadratic:
         """The log-density in θ of the terms and the fixed priors, at values of `givens`."""
+        total = self._unregularised(givens)
+        return total._replace(precision=self.prior.regularised(total.precision))
+
+    def _unregularised(self, givens: Sequence[Array]) -> Quadratic:
+        total = Quadratic(self.prior.precision, self.prior.shift)
+        for loss, own, (offset, matrix) in self._each_term(givens):
+            total = total.plus(loss.quadratic(own).pull_back(offset, matrix))
+        return total
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether some term is its likelihood, so that draws from the closed form need correcting."""
+        return any(term.record.loss.is_exact for term in self.terms)
+
+    def target(self, givens: Sequence[Array] = ()) -> Target:
+        """What the corrected samplers take."""
+        parts = [Pulled(loss.target(own), *design) for loss, own, design in self._each_term(givens)]
+        odds = self.prior.odds(self.structure.blank_atoms(givens))
+        hierarchy = self.prior.hierarchy._replace(odds=odds)
+        plain = self._unregularised(givens)
+        surrogate = plain._replace(precision=self.prior.regularised(plain.precision.copy()))
+        fixed = Quadratic(self.prior.precision + (surrogate.precision - plain.precision), self.prior.shift)
+        return Target(hierarchy, JointLikelihood(parts), fixed, surrogate)
+
+    def _each_term(
+        self, givens: Sequence[Array]
+    ) -> Iterator[tuple[TermLoss, list[Array], tuple[Array, Any]]]:
+        """Its loss, the values of its own givens, and the offset and matrix that give its η."""
         atoms = self.structure.blank_atoms(givens)
         remaining = iter(givens[len(givens) - len(self.term_givens) :])
-        total = Quadratic(self.prior.precision, self.prior.shift)
         for term, design in zip(self.terms, self.structure.designs, strict=True):
-            loss = term.record.loss.quadratic([next(remaining) for _ in term.givens])
-            total = total.plus(loss.pull_back(*design.at(atoms, self.prior.coefficients)))
-        return total._replace(precision=self.prior.regularised(total.precision))
+            own = [next(remaining) for _ in term.givens]
+            yield term.record.loss, own, design.at(atoms, self.prior.coefficients)
+
+    def without_prior(self, entries: Array) -> Array:
+        """Those entries of the first term's η that move with an unbounded coefficient whose prior is flat."""
+        prior = self.prior
+        flat = prior.is_flat & np.isinf(prior.lower) & np.isinf(prior.upper)
+        matrix = self.structure.designs[0].at(self.structure.blank_atoms(), prior.coefficients)[1]
+        return entries[(abs(matrix) @ flat)[entries] > 0]
+
+    def with_losses(self, losses: Mapping[Term, TermLoss]) -> "Block":
+        """The same block, with other losses for some of its terms."""
+        block = copy(self)
+        block.terms = [term.with_loss(losses.get(term, term.record.loss)) for term in self.terms]
+        return block
 
     @cached_property
     def posterior(self) -> Gaussian:
@@ -59,6 +101,5 @@ class Block:
         return Gaussian.from_natural(precision, shift, self.prior.lower, self.prior.upper)
 
     def draw(self, rng: np.random.Generator, size: int) -> dict[Variable, Array]:
-        theta = self.posterior.draw(rng, size)
-        states = State(theta, np.empty((size, 0)), np.ones(theta.shape, bool))
+        states = State.of_slabs(self.posterior.draw(rng, size))
         return self.structure.values(rng, states, self.structure.blank_atoms())

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar, cast
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
 
 import pymc as pm
 from pytensor.compile.builders import OpFromGraph
@@ -15,10 +15,10 @@ from pytensor.scalar.basic import Identity
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_lrm._common import Array
+from pymc_lrm._densities import LogLikelihood, Quadratic
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
-from pymc_lrm.loss.quadratic import Quadratic
 from pymc_lrm.symbolic.reader import ModelReader
 
 Capable = TypeVar("Capable")
@@ -54,7 +54,16 @@ class TermLoss(ABC):
     """A term's calibrated loss, as a function of η and of its givens: values that other steps sample."""
 
     diagnostics: dict[str, Any]
-    is_quadratic: ClassVar[bool] = True  # in η, once the givens are known
+
+    @property
+    def is_quadratic(self) -> bool:
+        """In η, once the givens are known."""
+        return True
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the term is its likelihood, so that `quadratic` is only a guide to it."""
+        return False
 
     @abstractmethod
     def density(self, eta: Variable, *givens: Variable) -> Variable:
@@ -68,6 +77,14 @@ class TermLoss(ABC):
     def quadratic(self, givens: Sequence[Array]) -> Quadratic:
         """The log-density in η, with every part that depends on the givens."""
         raise TypeError("The loss is not quadratic.")
+
+    def target(self, givens: Sequence[Array]) -> LogLikelihood:
+        """`density` on plain arrays."""
+        return self.quadratic(givens)
+
+    def summed_likelihood(self, givens: Sequence[Array]) -> LogLikelihood:
+        """The exact log-likelihood on plain arrays, of a term that has givens."""
+        raise TypeError("The loss has no givens.")
 
     def log_likelihood(self, eta: Variable, *givens: Variable) -> Variable | None:
         """The exact log-likelihood, where it is not that of an exponential family in η alone."""
@@ -89,6 +106,7 @@ class Record:
     given_names: tuple[str, ...]
     labels: dict[str, list[str]]  # for the variables that were passed as vector parameters, by name
     dims: tuple[str, ...] | None
+    has_default_options: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +125,9 @@ class Term:
     @property
     def parameters(self) -> list[Variable]:
         return [self.eta, *self.givens.values()]
+
+    def with_loss(self, loss: TermLoss) -> "Term":
+        return replace(self, record=replace(self.record, loss=loss))
 
     def require_fresh(self, reader: ModelReader) -> None:
         """Run the guard against changed data, which samplers otherwise meet in the log-density."""

@@ -4,19 +4,21 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from threading import Event
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from rich.progress import Progress
 
 from pymc_lrm._common import Array
+from pymc_lrm._progress import Progress
 from pymc_lrm._threads import threads_for
+from pymc_lrm.posterior.corrected.chains import Batches
 from pymc_lrm.posterior.gibbs import Gibbs
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.block import Block
 
 Values: TypeAlias = dict[Variable, Array]
+Drawn = TypeVar("Drawn")
 
 SWEEPS_PER_DRAW = 3
 _GIBBS_TUNE = 300
@@ -73,11 +75,8 @@ def _gibbs_chains(block: Block, rng: np.random.Generator, schedule: Schedule) ->
             state = kept[-1].last()
         return structure.values(rng, State.joined(kept), blank)
 
-    return run_on_threads(chain, rng, schedule, "Gibbs sampling", tune + schedule.draws)
-
-
-# Splits a number of draws into batches, and reports each to the progress bar.
-Batches: TypeAlias = Callable[[int], Iterator[int]]
+    progress = Progress(f"Gibbs sampling, {schedule.chains} chains", schedule.progressbar, patience=0.0)
+    return run_on_threads(chain, rng, schedule, progress, tune + schedule.draws)
 
 
 class _InterruptedError(Exception):
@@ -85,12 +84,12 @@ class _InterruptedError(Exception):
 
 
 def run_on_threads(
-    chain: Callable[[np.random.Generator, Values, Batches], Values],
+    chain: Callable[[np.random.Generator, Values, Batches], Drawn],
     rng: np.random.Generator,
     schedule: Schedule,
-    title: str,
+    progress: Progress,
     length: int,
-) -> list[Values]:
+) -> list[Drawn]:
     stop = Event()
 
     def batches(draws: int) -> Iterator[int]:
@@ -98,15 +97,11 @@ def run_on_threads(
             if stop.is_set():
                 raise _InterruptedError
             yield (size := min(_BATCH, draws - start))
-            progress.advance(task, size)
+            progress.advance(size)
 
+    progress.expect(schedule.chains * length)
     # The chains fill the cores, so BLAS gets one thread whatever the size.
-    with (
-        Progress(disable=not schedule.progressbar) as progress,
-        threads_for(0),
-        ThreadPoolExecutor(schedule.cores) as pool,
-    ):
-        task = progress.add_task(f"{title}, {schedule.chains} chains", total=schedule.chains * length)
+    with progress, threads_for(0), ThreadPoolExecutor(schedule.cores) as pool:
         try:
             return list(
                 pool.map(chain, rng.spawn(schedule.chains), schedule.starts, [batches] * schedule.chains)

@@ -13,6 +13,7 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import cholesky, solve
+from pymc_lrm.posterior.corrected.kernel import Target
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.symbolic.reader import ModelReader
@@ -48,6 +49,11 @@ class _Conditional(NamedTuple):
     mean: Array
     root: Array
     log_density: float
+    target: Target | None  # under an exact likelihood
+
+    def excess(self, theta: Array) -> float:
+        """What an exact likelihood adds to the log-density, at these coefficients."""
+        return 0.0 if self.target is None else self.target.excess(theta)
 
     def whitened(self, theta: Array) -> Array:
         return self.root.T @ (theta - self.mean)
@@ -94,7 +100,8 @@ class CollapsedMove:
                 np.isfinite(outside) and np.isfinite(atoms).all() and structure.scales_are_positive(atoms)
             ):
                 return None
-            precision, shift, constant = self._block.quadratic(givens)
+            target = self._block.target(givens) if self._block.is_exact else None
+            precision, shift, constant = target.surrogate if target else self._block.quadratic(givens)
             own_precision, own_shift = structure.prior.conditional(state)
             shift = (shift + own_shift)[live]
             try:
@@ -103,7 +110,8 @@ class CollapsedMove:
                 return None
             mean = solve(root, shift)
             marginal = constant + 0.5 * mean @ shift - np.log(root.diagonal()).sum()
-            return _Conditional(mean, root, outside + marginal + structure.prior.log_density_of_givens(atoms))
+            log_density = outside + marginal + structure.prior.log_density_of_givens(atoms)
+            return _Conditional(mean, root, log_density, target)
 
     def __call__(
         self, rng: np.random.Generator, point: Point, state: State, atoms: Array, widths: Array, tune: bool
@@ -113,25 +121,28 @@ class CollapsedMove:
             return point, state
         live = state.included
         lower, upper = self._block.prior.lower[live], self._block.prior.upper[live]
-        slab = state.slab.copy()
-        noise = current.whitened(slab[live])
+        theta = state.slab * live
+        noise = current.whitened(theta[live])
+        height = current.log_density + current.excess(theta)
         for k in rng.permutation(len(self.coordinates))[:_MOST_COORDINATES]:
             width = widths[k] * (_WIDE if not tune and rng.random() < 0.5 else 1.0)
-            level = current.log_density - rng.standard_exponential()
+            level = height - rng.standard_exponential()
             left = -width * rng.random()
             right = left + width
             for _ in range(_MOST_TRIALS):
                 step = rng.uniform(left, right)
                 proposal = self.coordinates[k].moved(point, step)
                 trial = self._conditional(proposal, state, atoms)
-                if trial is not None and trial.log_density > level:
-                    theta = trial.unwhitened(noise)
-                    if np.all((theta >= lower) & (theta <= upper)):
+                if trial is not None and trial.log_density > -np.inf:
+                    moved = np.zeros(len(theta))
+                    moved[live] = trial.unwhitened(noise)
+                    inside = np.all((moved[live] >= lower) & (moved[live] <= upper))
+                    if inside and (found := trial.log_density + trial.excess(moved)) > level:
                         point = proposal
-                        current = trial
-                        slab[live] = theta
+                        theta = moved
+                        height = found
                         break
                 left, right = (step, right) if step < 0 else (left, step)
             if tune:
                 widths[k] += _ADAPTATION * (_WIDTH_IN_STEPS * abs(step) - width)
-        return point, state._replace(slab=slab)
+        return point, state._replace(slab=np.where(live, theta, state.slab))

@@ -1,7 +1,7 @@
 """The posterior on η without a PyMC model."""
 
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from pymc_lrm._common import Array, Seed, generator, warn, whole_number
+from pymc_lrm._densities import Quadratic
 from pymc_lrm._linalg import cholesky, inverse, lenient_cholesky, solve
 from pymc_lrm._threads import threads_for
 from pymc_lrm.data.alignment import in_order
@@ -16,19 +17,19 @@ from pymc_lrm.data.layout import Layout
 from pymc_lrm.families.base import Family
 from pymc_lrm.loss.calibration.scaling import Beta
 from pymc_lrm.loss.counted.matching import Matching
+from pymc_lrm.loss.exact import exact_likelihood
 from pymc_lrm.loss.options import Options, Ratios
-from pymc_lrm.loss.pipeline import CalibratedLoss, calibrate, read_data
-from pymc_lrm.loss.quadratic import Prior, Quadratic
+from pymc_lrm.loss.pipeline import calibrate, read_data
+from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.loss.weights import Weights
 from pymc_lrm.posterior.gaussian import Gaussian
+from pymc_lrm.sampling.fitted import ClosedForm, ExactPosterior, exact_posterior
 from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS, posterior_findings
 from pymc_lrm.terms.prior_reading import box_pilot
 
-_MOMENT_DRAWS = 40_000
-
 
 class Fit:
-    """A Gaussian or truncated Gaussian posterior on η, as `fit` returns it.
+    """A posterior on η, as `fit` returns it: Gaussian, truncated Gaussian, or exact.
 
     Attributes
     ----------
@@ -39,13 +40,17 @@ class Fit:
     """
 
     def __init__(
-        self, posterior: Gaussian, loss: CalibratedLoss, layout: Layout, rng: np.random.Generator
+        self,
+        posterior: ClosedForm | ExactPosterior,
+        diagnostics: dict[str, Any],
+        layout: Layout,
+        rng: np.random.Generator,
     ) -> None:
         self._posterior = posterior
         self._layout = layout
         self._rng = rng
-        self.beta = loss.beta
-        self.diagnostics = loss.diagnostics
+        self.beta = diagnostics["beta"]
+        self.diagnostics = diagnostics
 
     @property
     def names(self) -> list[str]:
@@ -54,18 +59,13 @@ class Fit:
 
     @property
     def mean(self) -> Array:
-        """The posterior mean. Where bounds cut the Gaussian, it is estimated from 40,000 draws."""
-        return self._moments[0] if self._posterior.bounds_matter else self._posterior.location
+        """The posterior mean. It comes from 40,000 draws where bounds cut it, or from 8,000 exact ones."""
+        return self._posterior.mean
 
     @property
     def cov(self) -> Array:
         """The posterior covariance, estimated in the same way."""
-        return self._moments[1] if self._posterior.bounds_matter else self._posterior.covariance
-
-    @cached_property
-    def _moments(self) -> tuple[Array, Array]:
-        draws = self._posterior.draw(np.random.default_rng(0), _MOMENT_DRAWS)
-        return draws.mean(axis=0), np.atleast_2d(np.cov(draws, rowvar=False))
+        return self._posterior.covariance
 
     def draw(self, size: int | tuple[int, ...] = 1000, random_seed: Seed = None) -> Array:
         """Draws of η, with shape ``(*size, p)``. Without a seed they continue the fit's own stream."""
@@ -83,6 +83,8 @@ class Fit:
         family = self.diagnostics["family"]
         ratios = self.diagnostics["ratios"]
         coding = f"; {self.diagnostics['coding']}" if "coding" in self.diagnostics else ""
+        if self.diagnostics["method"] == "exact":
+            return f"Exact fit of {family}{coding}\n{self.summary()}"
         return f"Fit of {family} with {ratios}, β={self.beta:.3g}{coding}\n{self.summary()}"
 
 
@@ -101,6 +103,7 @@ def fit(
     weights: Weights | None = None,
     frequencies: Any = None,
     feedback: float | None = None,
+    exact: bool = False,
 ) -> Fit:
     """The posterior on η under a Gaussian prior, without a PyMC model.
 
@@ -118,7 +121,12 @@ def fit(
     random_seed : int or Generator, optional
     ratios, matching, weights, frequencies, feedback
         As for `quadratic_loss`.
+    exact : bool
+        Whether to give the standard Bayes posterior, for which ``beta`` and the options of the loss do not
+        matter. Its draws are a Markov chain.
     """
+    if not isinstance(exact, bool | np.bool_):
+        raise TypeError(f"exact must be True or False, not {exact!r}.")
     options = Options(ratios, matching, weights, beta)
     rng = generator(random_seed)
     data = read_data(family, observed, frequencies, feedback=feedback)
@@ -128,11 +136,17 @@ def fit(
         precision, precision @ _per_entry(_in_order(prior_mean, layout), "prior_mean", layout.size)
     )
     bounds = _bounds(lower, upper, layout)
+    prior = Prior(belief.precision, belief.shift)
+    if lower is not None or upper is not None:
+        identity = np.zeros(layout.size), scipy.sparse.eye_array(layout.size)
+        prior = replace(prior, pilot=box_pilot(belief, *bounds, *identity))
+    if exact:
+        found = exact_likelihood(family, data, prior, rng, progressbar=True)
+        corrected, diagnostics = exact_posterior(found, belief, *bounds, rng)
+        for finding in diagnostics["warnings"]:
+            warn(finding)
+        return Fit(corrected, diagnostics, layout, rng)
     with threads_for(layout.size):
-        prior = Prior(belief.precision, belief.shift)
-        if lower is not None or upper is not None:
-            identity = np.zeros(layout.size), scipy.sparse.eye_array(layout.size)
-            prior = replace(prior, pilot=box_pilot(belief, *bounds, *identity))
         loss = calibrate(family, data, options, prior, rng)
         joint = belief.plus(loss.quadratic)
         root = lenient_cholesky(joint.precision)
@@ -142,7 +156,7 @@ def fit(
     for finding in posterior_findings(family, data, loss.strays, probes):
         loss.diagnostics["warnings"].append(finding)
         warn(finding)
-    return Fit(posterior, loss, layout, rng)
+    return Fit(ClosedForm(posterior), loss.diagnostics | {"method": "lrm"}, layout, rng)
 
 
 @lru_cache(maxsize=4)

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
+from pymc_lrm.loss.estimate import Inadequacy
 
 PROBED_DRAWS = 200
 _DIVERGENT_SHARE = 0.02  # with PROBED_DRAWS, the least that is not down to a draw or two
@@ -24,7 +25,9 @@ def posterior_findings(
         ]
     if strays is not None and strays(etas.mean(axis=0)):
         return [
-            "The prior has moved the posterior so far from the data's own estimate that the quadratic form "
-            "is inaccurate there. Check it with lrm.sample_reference()."
+            Inadequacy.of(
+                "The prior has moved the posterior so far from the data's own estimate that the quadratic "
+                "form is inaccurate there."
+            )
         ]
     return []

@@ -2,27 +2,26 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import log_warnings, run_convergence_checks
-from pytensor.graph import ancestors
-from pytensor.graph.basic import Variable
 
-from pymc_lrm._common import Array, Seed, generator, listing, warn, whole_number
-from pymc_lrm._compat import PYMC_6, Result, loaded, make_result
+from pymc_lrm._common import Seed, generator, warn, whole_number
+from pymc_lrm._compat import Result
 from pymc_lrm._threads import CORES
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term
 from pymc_lrm.sampling.arguments import needing_pymc, starting_values
-from pymc_lrm.sampling.chains import Schedule, draw_block
-from pymc_lrm.sampling.draws import flat_draws
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.chains import Schedule
+from pymc_lrm.sampling.exact import RUNAWAY, Outcome, inadequacy, may_be_corrected, runs_away, sample_exactly
+from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled
 from pymc_lrm.sampling.pointwise import compute_log_likelihood, take_log_likelihood_request
 from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS, posterior_findings
-from pymc_lrm.sampling.results import add_term_data, annotate, data_groups, term_attributes
-from pymc_lrm.symbolic.reader import ModelReader
+from pymc_lrm.sampling.results import annotate, term_attributes
+
+# Arguments of ``pm.sample`` that are tied to the model as it stands, or leave no result to check.
+_TIED = frozenset({"step", "trace", "return_inferencedata"})
 
 
 def sample(
@@ -35,6 +34,7 @@ def sample(
     random_seed: Seed = None,
     progressbar: bool = True,
     var_names: Sequence[str] | None = None,
+    exact: bool | Literal["auto"] = "auto",
     **kwargs: Any,
 ) -> Result:
     """Sample a model, from the closed form wherever there is one.
@@ -56,6 +56,11 @@ def sample(
         Closed forms are too quick to show one.
     var_names : sequence of str, optional
         The variables to keep. The default is all, Deterministics included.
+    exact : bool or "auto"
+        True gives the standard Bayes posterior, or an error that says why not: the closed form then only
+        proposes, and the terms' loss options do not matter. False gives the posterior of the terms as they
+        stand. ``"auto"`` is False unless a term with default options has a quadratic form that is found
+        inadequate and a likelihood that can be summed.
     **kwargs
         As for ``pm.sample``. ``initvals`` start every Gibbs chain; closed forms have no start. Settings
         of NUTS and of compilation are checked, and matter only if PyMC's samplers run.
@@ -64,7 +69,8 @@ def sample(
     -------
     InferenceData or DataTree
         As ``pm.sample`` returns, with each term's data in ``observed_data``, and its β and settings in the
-        attributes of the result and of its posterior.
+        attributes of the result and of its posterior. There ``method`` is ``"exact"`` or ``"lrm"``, and
+        ``exact_reason`` says why a correction was made.
     """
     started = time.perf_counter()
     model = pm.modelcontext(model)
@@ -77,73 +83,122 @@ def sample(
     asked = needing_pymc(kwargs)
     starts = starting_values(model, kwargs.get("initvals"), chains)
 
-    if analysis.is_self_contained and not asked and starts is not None:
-        schedule = Schedule(draws, tune, starts, cores, bool(progressbar) and not kwargs.get("quiet"))
-        result = _sample_blocks(analysis, generator(random_seed), schedule, _wanted(model, var_names))
-        if kwargs.get("compute_convergence_checks"):
-            log_warnings(run_convergence_checks(result, model))
-    else:
-        settings = {"chains": chains, "cores": cores, "progressbar": progressbar, "var_names": var_names}
-        if tune is not None:
-            settings["tune"] = tune
-        if PYMC_6 and _calls_an_optimiser(model):
-            kwargs.setdefault("nuts_sampler", "pymc")
-        result = pm.sample(draws, model=model, random_seed=random_seed, **settings, **kwargs)
-        if not kwargs.get("return_inferencedata", True):
-            return result
-        add_term_data(result, analysis.reader, analysis.terms)
+    exact = _exactness(exact, asked)
+    shown = bool(progressbar) and not kwargs.get("quiet")
 
-    routes = ", ".join(f"{name}: {route}" for name, route in analysis.plan().routes.items())
-    attributes: dict[str, Any] = {"routes": routes, "method": "lrm"}
-    for term in analysis.terms:
-        attributes |= term_attributes(term, _checked_diagnostics(result, term, analysis.reader))
-    annotate(result, attributes | {"sampling_time": time.perf_counter() - started})
+    job: OwnJob | PyMCJob
+    if analysis.is_self_contained and not asked and starts is not None:
+        schedule = Schedule(draws, tune, starts, cores, shown)
+        job = OwnJob(analysis, var_names, schedule, bool(kwargs.get("compute_convergence_checks")))
+    else:
+        settings = {"draws": draws, "chains": chains, "cores": cores, "progressbar": progressbar}
+        job = PyMCJob(analysis, var_names, settings | ({} if tune is None else {"tune": tune}) | kwargs)
+        if not kwargs.get("return_inferencedata", True):
+            return job.as_it_stands(random_seed)
+
+    if exact is True:
+        done = _Done(sample_exactly(job, analysis.terms, generator(random_seed), shown), "as asked")
+    else:
+        done = _sample_and_check(job, random_seed, exact == "auto", shown)
+    result = done.outcome.sampled.result
+    annotate(result, _attributes(analysis, done) | {"sampling_time": time.perf_counter() - started})
     return compute_log_likelihood(result, model) if pointwise else result
 
 
-def _calls_an_optimiser(model: pm.Model) -> bool:
-    """PyTensor's root finders and minimisers share their storage, so nutpie's threads crash on them."""
-    kinds = loaded("pytensor.tensor.optimize", "ScipyWrapperOp")
-    variables = ancestors([*model.basic_RVs, *model.potentials]) if kinds else ()
-    return any(variable.owner and isinstance(variable.owner.op, kinds) for variable in variables)
+def _exactness(exact: Any, asked: set[str]) -> bool | Literal["auto"]:
+    if isinstance(exact, str) and exact == "auto":
+        return False if asked & _TIED else "auto"
+    if not isinstance(exact, bool | np.bool_):
+        fault = ValueError if isinstance(exact, str) else TypeError
+        raise fault(f"exact must be True, False or 'auto', not {exact!r}.")
+    if exact and (tied := asked & _TIED):
+        raise ValueError(
+            f"exact=True samples a copy of the model and checks the result, so it cannot take {min(tied)}."
+        )
+    return bool(exact)
 
 
-def _wanted(model: pm.Model, var_names: Sequence[str] | None) -> list[Variable]:
-    known = {variable.name: variable for variable in (*model.free_RVs, *model.deterministics)}
-    if unknown := set(var_names or ()) - known.keys():
-        raise ValueError(f"var_names has {listing(sorted(unknown))}, but the model has {listing(known)}.")
-    return [variable for name, variable in known.items() if var_names is None or name in var_names]
+class _Done(NamedTuple):
+    outcome: Outcome
+    reason: str | None  # for the correction, if one was made
 
 
-def _sample_blocks(
-    analysis: Analysis, rng: np.random.Generator, schedule: Schedule, wanted: list[Variable]
-) -> Result:
-    reader = analysis.reader
-    values: dict[Variable, Array] = {}
-    for block in analysis.blocks:
-        values |= draw_block(block, rng, schedule)
-    if derived := [variable for variable in wanted if variable not in values]:
-        values |= zip(derived, reader.over_draws(derived, values, schedule.size), strict=True)
-    labeller = Labeller(reader.model)
-    posterior = {
-        v.name: values[v].reshape(schedule.chains, schedule.draws, *values[v].shape[1:]) for v in wanted
+def _sample_and_check(job: OwnJob | PyMCJob, seed: Seed, may_correct: bool, shown: bool) -> _Done:
+    """The posterior of the terms as they stand, unless a correction is allowed and called for."""
+    terms = job.analysis.terms
+    faults = {term: inadequacy(term.record.loss.diagnostics["warnings"]) for term in terms}
+    reason = _first_reason(faults) if may_correct else None
+    sampled = None
+    if reason is None:
+        sampled = job.run(seed, {})
+        checks = {term: _check(job.analysis, sampled, term, may_correct) for term in terms}
+        reason = _first_reason({term: check.fault for term, check in checks.items()}) if may_correct else None
+    refusals = []
+    if reason is not None:
+        try:
+            outcome = sample_exactly(job, list(filter(may_be_corrected, terms)), generator(seed), shown)
+            return _Done(_with_findings(job.analysis, outcome), reason)
+        except ValueError as error:
+            refusals = [
+                f"{reason} These draws are not corrected, because there is no exact posterior: {error}"
+            ]
+    if sampled is None:
+        sampled = job.run(seed, {})
+        checks = {term: _check(job.analysis, sampled, term, False) for term in terms}
+    found = {
+        term: _warned(term, check.findings + refusals * (term is terms[0])) for term, check in checks.items()
     }
-    return make_result(
-        {"posterior": labeller.dataset(posterior), **data_groups(reader, analysis.terms, labeller)}
-    )
+    return _Done(Outcome(sampled, found), None)
 
 
-def _checked_diagnostics(result: Result, term: Term, reader: ModelReader) -> dict[str, Any]:
-    """Warn about where a term's posterior lies, and return its diagnostics with those warnings added."""
+def _first_reason(faults: dict[Term, str | None]) -> str | None:
+    return next((f"{term.name}: {x}" for term, x in faults.items() if x and may_be_corrected(term)), None)
+
+
+class _Check(NamedTuple):
+    findings: list[str]  # about where a term's posterior lies
+    fault: str | None  # one that the exact posterior cures
+
+
+def _check(analysis: Analysis, sampled: Sampled, term: Term, thorough: bool) -> _Check:
     record = term.record
-    diagnostics = record.loss.diagnostics
-    sources = reader.sources(term.eta)
-    draws = flat_draws(result, sources, reader.model)
-    if not record.loss.is_quadratic or len(draws.values) < len(sources):
-        return diagnostics
-    picked = np.arange(0, draws.size, max(1, draws.size // PROBED_DRAWS))
-    (etas,) = reader.over_draws([term.eta], {v: x[picked] for v, x in draws.values.items()}, len(picked))
-    found = posterior_findings(record.family, record.data, record.loss.strays, etas)
-    for finding in found:
+    spaced = slice(None, None, max(1, sampled.size // PROBED_DRAWS))
+    thorough = thorough and record.has_default_options
+    etas = sampled.etas(term, analysis.reader, slice(None) if thorough else spaced)
+    if not record.loss.is_quadratic or etas is None:
+        return _Check([], None)
+    found = posterior_findings(
+        record.family, record.data, record.loss.strays, etas[spaced] if thorough else etas
+    )
+    return _Check(found, RUNAWAY if thorough and runs_away(term, etas) else inadequacy(found))
+
+
+def _warned(term: Term, findings: list[str]) -> dict[str, Any]:
+    for finding in findings:
         warn(finding)
-    return diagnostics | {"warnings": diagnostics["warnings"] + found}
+    diagnostics = term.record.loss.diagnostics
+    return diagnostics | {"warnings": diagnostics["warnings"] + findings}
+
+
+def _with_findings(analysis: Analysis, outcome: Outcome) -> Outcome:
+    """With the diagnostics of the terms that were left as they stand."""
+    left = [term for term in analysis.terms if term not in outcome.diagnostics]
+    found = {term: _warned(term, _check(analysis, outcome.sampled, term, False).findings) for term in left}
+    return outcome._replace(diagnostics=outcome.diagnostics | found)
+
+
+def _attributes(analysis: Analysis, done: _Done) -> dict[str, Any]:
+    diagnostics = done.outcome.diagnostics
+    corrected = [record for record in diagnostics.values() if "likelihood" in record]
+    attributes: dict[str, Any] = {
+        "routes": ", ".join(f"{name}: {route}" for name, route in analysis.plan().routes.items()),
+        "method": "exact" if done.reason and len(corrected) == len(diagnostics) else "lrm",
+    }
+    if done.reason:
+        attributes["exact_reason"] = done.reason
+    for key, worst in (("acceptance", min), ("monte_carlo_error", max)):
+        if figures := [record[key] for record in diagnostics.values() if key in record]:
+            attributes[key] = worst(figures)
+    for term, record in diagnostics.items():
+        attributes |= term_attributes(term, record)
+    return attributes

@@ -10,12 +10,18 @@ from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
+from pymc_lrm.posterior.corrected.chains import centred
+from pymc_lrm.posterior.corrected.kernel import CorrectedKernel, Pace
 from pymc_lrm.posterior.gibbs import Gibbs
+from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.sampling.chains import SWEEPS_PER_DRAW
 from pymc_lrm.sampling.collapsed import CollapsedMove, Point
 from pymc_lrm.symbolic.reader import ModelReader
+
+ACCEPTANCE = "lrm_acceptance"  # in ``sample_stats``
+_UNCORRECTED = 10  # tuning steps in which a chain may jump to a draw of the closed form
 
 
 @dataclass_state
@@ -38,7 +44,7 @@ class ConjugateStep(BlockedStep):
         self.block = block
         self.move: CollapsedMove | None = None
         self._gibbs = Gibbs(block.prior.hierarchy)
-        self._independent = block.route != "gibbs" and block.posterior.is_independent
+        self._independent = block.route != "gibbs" and not block.is_exact and block.posterior.is_independent
         if block.givens:
             point = kwargs.get("initial_point") or reader.model.initial_point()
             self.move = CollapsedMove(block, reader, point, kwargs.get("compile_kwargs") or {})
@@ -70,7 +76,10 @@ class ConjugateStep(BlockedStep):
             point, values = self._advance(point)
         named = zip(self.var_names, self.block.structure.forms.items(), strict=False)
         moved = {name: np.asarray(form.transform.forward(values[v][0]), v.dtype) for name, (v, form) in named}
-        return point | moved, [{"tune": self.tune}]
+        return point | moved, [self._statistics()]
+
+    def _statistics(self) -> dict[str, Any]:
+        return {"tune": self.tune}
 
     def _advance(self, point: Point) -> tuple[Point, dict[Variable, Array]]:
         block = self.block
@@ -79,18 +88,56 @@ class ConjugateStep(BlockedStep):
         if self.move:
             point, state = self.move(self.rng, point, state, atoms, self.widths, self.tune)
         givens = self._givens(point)
-        precision, shift, _ = block.quadratic(givens) if self.move else self._quadratic
         blank = block.structure.blank_atoms(givens)
-        states = self._gibbs.run(
-            self.rng, precision, shift, block.prior.odds(blank), state, 1, SWEEPS_PER_DRAW
+        return point, block.structure.values(
+            self.rng, self._draw(state, givens, block.prior.odds(blank)), blank
         )
-        return point, block.structure.values(self.rng, states, blank)
+
+    def _draw(self, state: State, givens: list[Array], odds: Array) -> State:
+        """One state, with a leading axis."""
+        precision, shift, _ = self.block.quadratic(givens) if self.move else self._quadratic
+        return self._gibbs.run(self.rng, precision, shift, odds, state, 1, SWEEPS_PER_DRAW)
+
+
+@dataclass_state
+class CorrectedStepState(ConjugateStepState):
+    pace: Pace = field(default_factory=Pace)
+
+
+class CorrectedStep(ConjugateStep):
+    """Moves one block under its exact likelihood."""
+
+    stats_dtypes_shapes: ClassVar[dict] = {"tune": (bool, []), ACCEPTANCE: (np.float64, [])}
+    _state_class = CorrectedStepState
+
+    def __init__(self, vars: list[Variable], *, block: Block, **kwargs: Any) -> None:
+        super().__init__(vars, block=block, **kwargs)
+        self._kernel = CorrectedKernel(block.prior.hierarchy)
+        self._target = None if self.move else centred(np.random.default_rng(0), block.target())[0]
+        self._acceptance = 1.0
+
+    def reset_tuning(self) -> None:
+        super().reset_tuning()
+        self.pace = Pace()
+
+    def _statistics(self) -> dict[str, Any]:
+        return {"tune": self.tune, ACCEPTANCE: self._acceptance}
+
+    def _draw(self, state: State, givens: list[Array], odds: Array) -> State:
+        target = self._target or self.block.target(givens)
+        if self.tune and self.pace.tuned < _UNCORRECTED:
+            # PyMC's initial point can lie where the likelihood is too steep for a path to leave it.
+            jumped = self._gibbs.run(self.rng, *target.surrogate[:2], odds, state, 1, SWEEPS_PER_DRAW).last()
+            here, there = target.likelihood.values(np.array([x.slab * x.included for x in (state, jumped)]))
+            state = jumped if there > here else state
+        state, self._acceptance = self._kernel.step(self.rng, target, state, self.pace, self.tune)
+        return State(*(part[None] for part in state))
 
 
 def conjugate_steps(analysis: Analysis, **kwargs: Any) -> list[ConjugateStep]:
     model = analysis.reader.model
     return [
-        ConjugateStep(
+        (CorrectedStep if block.is_exact else ConjugateStep)(
             [model.rvs_to_values[v] for v in analysis.stepped(block)],
             block=block,
             reader=analysis.reader,

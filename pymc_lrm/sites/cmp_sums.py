@@ -187,14 +187,18 @@ def moments(log_rate: Array, dispersion: Array, limit: float = math.inf) -> Mome
 
 
 @kernel
-def _log_rate_at(mean: float, dispersion: float) -> float:
-    """Newton's method on the log of the mean, kept inside a bracket because it is a staircase at large ν."""
+def log_rate_at(mean: float, dispersion: float, guess: float) -> float:
+    """Newton's method on the log of the mean, kept inside a bracket because it is a staircase at large ν.
+
+    The guess may be NaN.
+    """
     if not (0 < mean < math.inf and 0 <= dispersion < math.inf):
         return math.nan
     low, high = -math.log1p(1 / mean), dispersion * math.log(mean + 2) + 1
     if dispersion == 0:
         return low
-    guess = max(low, dispersion * math.log(max(mean + 0.5 - 0.5 / dispersion, 1e-300)))
+    if not low <= guess <= high:
+        guess = max(low, dispersion * math.log(max(mean + 0.5 - 0.5 / dispersion, 1e-300)))
     for _ in range(200):
         found = moments_at(guess, dispersion, math.inf)
         miss = np.log(found.mean / mean)
@@ -209,52 +213,9 @@ def _log_rate_at(mean: float, dispersion: float) -> float:
 
 
 @kernel
-def log_rates_for_means(mean: Array, dispersion: Array) -> Array:
+def log_rates_for_means(mean: Array, dispersion: Array, guess: Array) -> Array:
     out = np.empty(mean.size)
     for i in range(mean.size):
         repeated = i > 0 and mean[i] == mean[i - 1] and dispersion[i] == dispersion[i - 1]
-        out[i] = out[i - 1] if repeated else _log_rate_at(mean[i], dispersion[i])
-    return out
-
-
-@kernel
-def _log_tail(start: float, direction: float, log_rate: float, dispersion: float) -> float:
-    """The log of the sum from ``start`` away from the mode.
-
-    Where the standard deviation passes 20,000, runs of terms are geometric to nine digits and go together.
-    """
-    count = start
-    distance = 0.0
-    log_term = 0.0
-    total = 0.0
-    while count >= 0 and log_term > NEGLIGIBLE - 8.0:
-        run = max(1.0, np.floor(min(1e-4 * math.sqrt(count / dispersion), 1e-4 * count)))
-        fall = direction * (log_rate - dispersion * math.log(max(count + (1 + direction * run) / 2, 1.0)))
-        total += math.exp(log_term) * (math.expm1(run * fall) / math.expm1(fall) if fall else run)
-        distance = distance + run
-        log_term = log_term + run * fall
-        count = start + direction * distance
-    return start * log_rate - dispersion * log_factorial(start) + math.log(total)
-
-
-@kernel
-def log_cdfs(value: Array, log_rate: Array, dispersion: Array) -> Array:
-    """Each from its shorter side, so that both tails keep their relative accuracy."""
-    out = np.empty(value.size)
-    for i in range(value.size):
-        count = np.floor(value[i])
-        rate = log_rate[i]
-        nu = dispersion[i]
-        found = moments_at(rate, nu, math.inf)
-        log_sum = found.log_sum
-        if count < 0 or not log_sum < math.inf:
-            out[i] = -math.inf
-        elif count == math.inf or rate == -math.inf:
-            out[i] = 0.0
-        elif nu == 0:
-            out[i] = math.log(-math.expm1((count + 1) * rate))
-        elif count < found.mean - 1 or count < mode_of(rate, nu, math.inf):
-            out[i] = min(_log_tail(count, -1.0, rate, nu) - log_sum, 0.0)
-        else:
-            out[i] = math.log1p(-math.exp(min(_log_tail(count + 1, 1.0, rate, nu) - log_sum, 0.0)))
+        out[i] = out[i - 1] if repeated else log_rate_at(mean[i], dispersion[i], guess[i])
     return out

@@ -29,9 +29,10 @@ class CountSites:
         return Counts(self.limit)
 
     def natural(self, eta: Array) -> tuple[Array, Array]:
-        """Each pattern's log rate and dispersion."""
+        """Each pattern's log rate and dispersion, at one η or at each of many."""
         split = self.rate_design.shape[1]
-        return self.rate_design @ eta[:split] + self.offset, self.dispersion_design @ eta[split:]
+        log_rate = eta[..., :split] @ self.rate_design.T + self.offset
+        return log_rate, eta[..., split:] @ self.dispersion_design.T
 
     def _lift(self, rate: Array, dispersion: Array, rows: Array | slice = slice(None)) -> Array:
         """Carry vectors in the space of log rate and dispersion to the space of the parameters."""

@@ -11,13 +11,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array, Seed
+from pymc_lrm._densities import Quadratic
 from pymc_lrm.data.alignment import in_order
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
 from pymc_lrm.loss.options import OPTION_NAMES, Options
 from pymc_lrm.loss.pipeline import CalibratedLoss, calibrate
-from pymc_lrm.loss.quadratic import Prior, Quadratic
+from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.rewriter.terms import Marker, Record, TermLoss
 from pymc_lrm.symbolic.labelled import is_labelled
 from pymc_lrm.symbolic.reader import ModelReader
@@ -60,7 +61,7 @@ class DraftsTerm(Protocol):
 
 def plain_draft(family: Family, request: Request) -> Draft:
     stacked = stack_parameters(family, request)
-    prior = summarise_prior(request.reader, stacked.eta) if request.options.calibrates else Prior()
+    prior = summarise_prior(request.reader, stacked.eta) if request.options.reads_prior else Prior()
     return Draft(stacked, FixedLoss(calibrate(family, request.data, request.options, prior, request.seed)))
 
 

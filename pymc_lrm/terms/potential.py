@@ -57,7 +57,7 @@ def LRMPotential(
     beta : "auto", float, Bootstrap or Sandwich
         The learning rate, or how to calibrate it.
     random_seed : int or Generator, optional
-        For the bootstrap.
+        For the bootstrap, or a simulated `Likelihood`.
     ratios, matching, weights, frequencies
         As for `quadratic_loss`.
     dims : str or sequence of str, optional
@@ -87,8 +87,9 @@ def LRMPotential(
     stacked, loss = family.draft(request) if isinstance(family, DraftsTerm) else plain_draft(family, request)
 
     eta = _guarded(stacked.eta, observed, values, name) if isinstance(observed, Variable) else stacked.eta
+    dims = _dims(dims, data, model)
     record = Record(
-        family, data, stacked.layout, loss, tuple(givens), stacked.labels, _dims(dims, data, model)
+        family, data, stacked.layout, loss, tuple(givens), stacked.labels, dims, options.is_default
     )
     return pm.Potential(name, loss.marked(record, eta, *givens.values()))
 

@@ -1,6 +1,5 @@
 """What the calibration of a new term may know of the prior that the model gives its η."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ import scipy
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
+from pymc_lrm._densities import Quadratic
 from pymc_lrm._linalg import cholesky, independent_columns, inverse
-from pymc_lrm.loss.quadratic import Prior, Quadratic
+from pymc_lrm.loss.quadratic import Pilot, Prior
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.gibbs import Gibbs
 from pymc_lrm.rewriter.design import Design
@@ -90,12 +90,10 @@ def _push_forward(precision: Array, shift: Array, matrix: Any) -> tuple[Array | 
     return pushed, pushed @ (matrix @ (covariance @ shift))
 
 
-def box_pilot(
-    prior: Quadratic, lower: Array, upper: Array, offset: Array, matrix: Any
-) -> Callable[[Quadratic], Array | None]:
+def box_pilot(prior: Quadratic, lower: Array, upper: Array, offset: Array, matrix: Any) -> Pilot:
     """The pilot for η = offset + matrix·θ, where θ is Gaussian in a box."""
 
-    def pilot(loss: Quadratic) -> Array | None:
+    def pilot(loss: Quadratic, always: bool = False) -> Array | None:
         if np.isinf([lower, upper]).all():
             return None
         joint = prior.plus(loss.pull_back(offset, matrix))
@@ -103,17 +101,17 @@ def box_pilot(
             return None
         posterior = Gaussian.from_natural(joint.precision, joint.shift, lower, upper)
         outside = np.abs(posterior.location - np.clip(posterior.location, lower, upper))
-        if np.all(outside < _HELD_BACK * np.sqrt(posterior.covariance.diagonal())):
+        if not always and np.all(outside < _HELD_BACK * np.sqrt(posterior.covariance.diagonal())):
             return None
         return offset + (matrix @ posterior.draw(np.random.default_rng(0), _PILOT_DRAWS).T).T
 
     return pilot
 
 
-def _gibbs_pilot(structure: Structure, offset: Array, matrix: Array) -> Callable[[Quadratic], Array]:
+def _gibbs_pilot(structure: Structure, offset: Array, matrix: Array) -> Pilot:
     prior = structure.prior
 
-    def pilot(loss: Quadratic) -> Array:
+    def pilot(loss: Quadratic, always: bool = False) -> Array:
         """A short chain. Its seed is fixed, so that the same data and model always give the same loss."""
         rng = np.random.default_rng(0)
         gibbs = Gibbs(prior.hierarchy)

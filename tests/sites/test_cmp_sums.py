@@ -5,7 +5,7 @@ from scipy.special import gammaln, logsumexp, softmax
 from scipy.stats import poisson
 from support import assert_frequencies
 
-from pymc_lrm.sites import cmp_draws, cmp_sums
+from pymc_lrm.sites import cmp_draws, cmp_sums, cmp_tails
 
 HARD = [
     (-0.7, 0.0),
@@ -58,7 +58,7 @@ def test_moments_and_distribution_function_match_plain_sums(log_rate, dispersion
     values = np.unique(
         np.maximum(np.round(mean + np.sqrt(variance) * np.array([-30, -3, -1, 0, 1, 3, 8])), 0)
     )
-    found = cmp_sums.log_cdfs(values, np.full(len(values), log_rate), np.full(len(values), dispersion))
+    found = cmp_tails.log_cdfs(values, np.full(len(values), log_rate), np.full(len(values), dispersion))[0]
     assert found == pytest.approx([logsumexp(logs[: int(k) + 1]) - logsumexp(logs) for k in values], abs=1e-8)
 
 
@@ -78,13 +78,13 @@ def test_poisson_and_geometric_closed_forms_hold_far_out():
 
 def test_the_distribution_function_of_a_vast_poisson():
     values = 1e9 + np.sqrt(1e9) * np.array([-3.0, 0, 2])
-    found = cmp_sums.log_cdfs(values, np.full(3, np.log(1e9)), np.ones(3))
+    found = cmp_tails.log_cdfs(values, np.full(3, np.log(1e9)), np.ones(3))[0]
     assert np.exp(found) == pytest.approx(poisson.cdf(values, 1e9), rel=1e-4)
 
 
 def test_the_mean_form_inverts_the_mean(rng):
     means, dispersions = np.exp(rng.uniform(-6, 9.3, 300)), np.r_[0.0, np.exp(rng.uniform(-4, 3, 299))]
-    log_rates = cmp_sums.log_rates_for_means(means, dispersions)
+    log_rates = cmp_sums.log_rates_for_means(means, dispersions, np.nan * means)
     assert cmp_sums.moments(log_rates, dispersions, np.inf)[1] == pytest.approx(means, rel=1e-9)
 
 

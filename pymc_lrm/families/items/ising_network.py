@@ -2,23 +2,21 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm._linalg import normalised
 from pymc_lrm.data import inputs
 from pymc_lrm.data.layout import Layout, pair_labels, pair_matrix
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.spins import read_spin_columns
 from pymc_lrm.families.base import shape_of
 from pymc_lrm.families.capabilities import HasEdges
+from pymc_lrm.families.items.spin_sums import SpinSums
 from pymc_lrm.families.multivariate import (
     MultivariateFamily,
-    Normaliser,
     pair_columns,
     pair_products,
     read_rows,
@@ -27,6 +25,7 @@ from pymc_lrm.families.multivariate import (
 )
 from pymc_lrm.sites.base import Sites, Table
 from pymc_lrm.sites.finite import spin_sites
+from pymc_lrm.sites.likelihoods import Normaliser
 
 _MOST_ITEMS_SUMMED = 20
 _MOST_ITEMS_DRAWN_EXACTLY = 14
@@ -77,13 +76,12 @@ class IsingNetwork(MultivariateFamily, HasEdges):
 
     def normaliser(self, data: Data) -> Normaliser | None:
         items = len(data.columns)
-        return partial(_normaliser, _subsets(items), items) if items <= _MOST_ITEMS_SUMMED else None
+        return SpinSums(items) if items <= _MOST_ITEMS_SUMMED else None
 
     def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
         items = len(data.columns)
         if items <= _MOST_ITEMS_DRAWN_EXACTLY:
-            chosen = rng.choice(2**items, len(data.values), p=_enumerate(_subsets(items), items, eta)[1])
-            return data.states[1 - (chosen[:, None] >> np.arange(items) & 1)]
+            return data.states[SpinSums(items).draw(rng, eta, len(data.values))]
         spins = np.array(self.rows(data), dtype=float, order="C")
         _gibbs_sweeps(rng, spins, eta[:items].copy(), pair_matrix(eta[items:]), sweeps)
         return data.states[(spins > 0).astype(int)]
@@ -92,35 +90,6 @@ class IsingNetwork(MultivariateFamily, HasEdges):
         scores = np.sum(self.rows(data) > 0, axis=1)
         extremes = {"share with no item": scores == 0, "share with every item": scores == len(data.columns)}
         return super().summaries(data) | {name: rows.mean() for name, rows in extremes.items()}
-
-
-def _subsets(items: int) -> Array:
-    """For each entry of η, the bit mask of the spins that its statistic multiplies."""
-    first, second = np.triu_indices(items, 1)
-    return np.r_[1 << np.arange(items), (1 << first) | (1 << second)]
-
-
-def _enumerate(subsets: Array, items: int, eta: Array) -> tuple[float, Array]:
-    """The statistics are Walsh functions, so one transform gives the energy of every state."""
-    energy = np.zeros(2**items)
-    energy[subsets] = eta
-    return normalised(_walsh_hadamard(energy))
-
-
-def _normaliser(subsets: Array, items: int, eta: Array) -> tuple[float, Array]:
-    log_sum, probabilities = _enumerate(subsets, items, eta)
-    return log_sum, _walsh_hadamard(probabilities)[subsets]
-
-
-@kernel
-def _walsh_hadamard(values: Array) -> Array:
-    half = 1
-    while half < values.size:
-        for start in range(0, values.size, 2 * half):
-            for i in range(start, start + half):
-                values[i], values[i + half] = values[i] + values[i + half], values[i] - values[i + half]
-        half *= 2
-    return values
 
 
 @kernel

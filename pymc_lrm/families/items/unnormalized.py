@@ -69,9 +69,10 @@ class Unnormalized(Family, DraftsTerm):
     def draft(self, request: Request) -> Draft:
         if not request.parameters:
             raise TypeError("Missing parameters: pass those of logp to LRMPotential by name.")
-        if request.options.asks_for_direct:
+        if request.options.asks_for_expansion:
             raise ValueError(
-                "Direct ratios need an exponential family. Use Laplace ratios with Unnormalized."
+                "Direct ratios and Likelihood() need an exponential family. With Unnormalized use Laplace "
+                "ratios, or lrm.sample(exact=True)."
             )
         data = request.data
         options = request.options.with_counted_ratios()
@@ -107,7 +108,10 @@ class _GeneralLoss(TermLoss):
     plain: ExponentialFamily
     data: Data
     diagnostics: dict[str, Any]
-    is_quadratic = False
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
 
     def _energy(self, theta: Variable, observations: Any) -> Variable:
         """The log-density of each observation."""

@@ -15,7 +15,7 @@ from pymc_lrm.data.observations import Data
 from pymc_lrm.data.spins import read_spins
 from pymc_lrm.data.tables import row_keys
 from pymc_lrm.families.base import Family, shape_of
-from pymc_lrm.families.capabilities import Simulable
+from pymc_lrm.families.capabilities import Simulable, Simulated, Tracer
 from pymc_lrm.families.lattices.site_graph import SiteGraph
 from pymc_lrm.sites.dependence import MarkovField
 from pymc_lrm.sites.finite import spin_sites
@@ -113,6 +113,20 @@ class Autologistic(Family, Simulable):
             self._graph.advance(rng, row, 2, 2 * eta[-1], pull, sweeps)
         states = states if data.order is None else states[:, np.argsort(data.order)]
         return data.states[states].reshape(data.values.shape)
+
+    def tracer(self, data: Data) -> Tracer:
+        start = np.array(self._spins(data) > 0, np.int32, order="C")
+        design = np.array(self._design(data), dtype=float, order="C")
+        totals = np.append(design.sum(axis=0), self._graph.edges.weights.sum())
+
+        def run(states: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated:
+            states = states.copy()
+            pull = 2 * (design @ eta[:-1])
+            traces = [self._graph.trace(rng, row, 2, 2 * eta[-1], pull, sweeps, design) for row in states]
+            each = [2 * np.column_stack([sums, agreements]) - totals for agreements, sums in traces]
+            return Simulated(states, np.sum(each, axis=0))
+
+        return Tracer(run, start, start.size, mirror=np.append(-np.ones(design.shape[1]), 1.0))
 
     def summaries(self, data: Data) -> dict[str, float]:
         spins = self._spins(data)

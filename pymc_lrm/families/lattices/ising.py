@@ -33,6 +33,8 @@ class Ising(Lattice):
         True where the grid has no site, such as the sea around an island.
     """
 
+    mirror = np.array([-1.0, 1.0])
+
     def __init__(
         self, boundary: str = "free", *, neighbours: int | None = None, ndim: int = 2, mask: Any = None
     ) -> None:
@@ -55,5 +57,5 @@ class Ising(Lattice):
     def potts_form(self, eta: Array) -> tuple[float, float]:
         return 2 * eta[1], 2 * eta[0]
 
-    def field_statistics(self, states: Array, agreement: float, edges: int) -> Array:
-        return np.array([_SPINS[states].sum(), 2 * agreement - edges])
+    def field_statistics(self, seconds: Any, sites: int, agreement: Any, edges: int) -> Array:
+        return np.stack([2 * seconds - sites, 2 * agreement - edges], axis=-1)

@@ -18,7 +18,7 @@ from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import encode
 from pymc_lrm.data.tables import row_keys
 from pymc_lrm.families.base import Family, shape_of
-from pymc_lrm.families.capabilities import HasImage
+from pymc_lrm.families.capabilities import HasImage, Simulated, Tracer
 from pymc_lrm.families.lattices.site_graph import SiteGraph
 from pymc_lrm.families.lattices.tiles import Coding, Tiling
 from pymc_lrm.sites.dependence import MarkovField
@@ -30,6 +30,7 @@ class Lattice(Family, HasImage):
     """A Markov random field on a rectangular grid, or on a stack of independent grids."""
 
     sweeps = 100
+    mirror: Array | None = None  # as a `Tracer`'s
 
     def __init__(self, boundary: str, neighbours: int | None, ndim: int, mask: Any) -> None:
         if boundary not in ("free", "periodic"):
@@ -68,8 +69,8 @@ class Lattice(Family, HasImage):
         """The gain for an agreeing edge, and for a site in the second state."""
 
     @abstractmethod
-    def field_statistics(self, states: Array, agreement: float, edges: int) -> Array:
-        """T, from the positions of the states at all sites, and how many of the edges agree."""
+    def field_statistics(self, seconds: Any, sites: int, agreement: Any, edges: int) -> Array:
+        """T on the last axis, from how many sites are in the second state and how many edges agree."""
 
     def read(self, observed: Any, frequencies: Any) -> Data:
         if frequencies is not None:
@@ -138,9 +139,32 @@ class Lattice(Family, HasImage):
             raise ValueError("The statistics of a lattice need every site observed.")
         states = self._numbered(data.expanded())
         graph = self._graph(data)
+        present = self._present(data)
+        seconds = np.count_nonzero(states[present] == 1)
         return self.field_statistics(
-            states[self._present(data)], graph.agreement(states), len(graph.edges.weights)
+            seconds, present.sum(), graph.agreement(states), len(graph.edges.weights)
         )
+
+    def tracer(self, data: Data) -> Tracer:
+        start = self._numbered(data.expanded())
+        graph = self._graph(data)
+        present = self._present(data)
+        design = present[:, None].astype(float)
+
+        def run(held: Array, states: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated:
+            states = states.copy()
+            coupling, pull = self.potts_form(eta)
+            pulls = np.full(states.size, pull)
+            agreements, sums = graph.trace(
+                rng, states, len(data.states), coupling, pulls, sweeps, design, held
+            )
+            edges = len(graph.edges.weights)
+            return Simulated(states, self.field_statistics(sums[:, 0], present.sum(), agreements, edges))
+
+        free = Tracer(partial(run, np.empty(0, np.int64)), start, start.size, mirror=self.mirror)
+        if data.missing is None:
+            return free
+        return replace(free, clamped=Tracer(partial(run, np.flatnonzero(~data.missing)), start, start.size))
 
     def image(self, data: Data) -> "np.ma.MaskedArray":
         hidden = np.broadcast_to(False if self._mask is None else self._mask, data.values.shape)
@@ -169,9 +193,9 @@ class Lattice(Family, HasImage):
     def _numbered(self, data: Data) -> Array:
         return encode(data.values, data.states).astype(np.int32, order="C").ravel()
 
-    def _present(self, data: Data) -> Array | slice:
-        """The sites that exist, in the flattened stack."""
-        return slice(None) if self._mask is None else ~np.broadcast_to(self._mask, data.values.shape).ravel()
+    def _present(self, data: Data) -> Array:
+        """Whether each site of the flattened stack exists."""
+        return ~np.broadcast_to(False if self._mask is None else self._mask, data.values.shape).ravel()
 
     def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
         states = self._numbered(data)

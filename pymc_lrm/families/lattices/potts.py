@@ -90,8 +90,8 @@ class Potts(Lattice):
     def potts_form(self, eta: Array) -> tuple[float, float]:
         return eta[0], 0.0
 
-    def field_statistics(self, states: Array, agreement: float, edges: int) -> Array:
-        return np.array([agreement])
+    def field_statistics(self, seconds: Any, sites: int, agreement: Any, edges: int) -> Array:
+        return np.stack([agreement], axis=-1)
 
 
 def _completed(present: Array, size: int) -> Array:

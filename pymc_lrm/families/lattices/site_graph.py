@@ -11,6 +11,8 @@ import scipy
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 
+_NO_SITES = np.empty(0, np.int64)
+
 
 class Edges(NamedTuple):
     """Each edge once."""
@@ -18,6 +20,29 @@ class Edges(NamedTuple):
     first: Array
     second: Array
     weights: Array
+
+
+class Trace(NamedTuple):
+    """With an entry for each sweep."""
+
+    agreements: Array
+    sums: Array  # of the rows of a design, over the sites in state 1
+
+
+class _Form(NamedTuple):
+    size: int
+    coupling: float
+    pull: Array
+    held: Array
+
+
+class _Neighbours(NamedTuple):
+    """In compressed sparse rows."""
+
+    starts: Array
+    sites: Array
+    weights: Array
+    most: int  # of any site, if every weight is 1; otherwise 0
 
 
 @dataclass(frozen=True)
@@ -32,9 +57,12 @@ class SiteGraph:
         return Edges(upper.row.astype(np.uint32), upper.col.astype(np.uint32), upper.data.astype(float))
 
     @cached_property
-    def _neighbours(self) -> tuple[Array, Array, Array]:
+    def _neighbours(self) -> _Neighbours:
         matrix = self.adjacency
-        return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data.astype(float)
+        most = int(np.diff(matrix.indptr).max()) if np.all(matrix.data == 1) else 0
+        return _Neighbours(
+            matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data.astype(float), most
+        )
 
     def agreement(self, states: Array) -> float:
         """The weight of the edges whose ends agree."""
@@ -48,10 +76,55 @@ class SiteGraph:
         Swendsen-Wang sweeps move whole clusters, which single sites cannot near a phase transition. Gibbs
         sweeps move single sites, which clusters cannot under a strong pull or a negative coupling.
         """
-        for _ in range(sweeps):
-            if coupling > 0:
-                _swendsen_wang(rng, states, size, coupling, pull, *self.edges)
-            _gibbs(rng, states, size, coupling, pull, *self._neighbours)
+        nothing = np.empty((states.size, 0))
+        self.trace(rng, states, size, coupling, pull, sweeps, nothing)
+
+    def trace(
+        self,
+        rng: np.random.Generator,
+        states: Array,
+        size: int,
+        coupling: float,
+        pull: Array,
+        sweeps: int,
+        design: Array,
+        held: Array = _NO_SITES,
+    ) -> Trace:
+        """`advance`, with the sites ``held`` left as they are, and a record of every sweep."""
+        form = _Form(size, float(coupling), pull, held)
+        return Trace(*_trace(rng, states, form, self.edges, self._neighbours, design, sweeps))
+
+
+@kernel
+def _trace(
+    rng: np.random.Generator,
+    states: Array,
+    form: _Form,
+    edges: Edges,
+    neighbours: _Neighbours,
+    design: Array,
+    sweeps: int,
+) -> tuple[Array, Array]:
+    size, coupling, pull, held = form
+    agreements = np.empty(sweeps)
+    sums = np.zeros((sweeps, design.shape[1]))
+    against = np.empty((states.size, 2))  # the odds that its pull sets against leaving each of two states
+    for site in range(states.size):
+        same = site > 0 and pull[site] == pull[site - 1]
+        against[site, 0] = against[site - 1, 0] if same else math.exp(min(max(-pull[site], -300.0), 300.0))
+        against[site, 1] = 1 / against[site, 0]
+    for site in held:
+        against[site, 0] = against[site, 1] = math.inf
+    for sweep in range(sweeps):
+        if coupling > 0:
+            _swendsen_wang(rng, states, size, coupling, pull, held, edges.first, edges.second, edges.weights)
+        _single_sites(rng, states, form, against, neighbours)
+        agreements[sweep] = _agreement(states, edges.first, edges.second, edges.weights)
+        for site in range(states.size):
+            second = states[site] == 1
+            for column in range(design.shape[1]):
+                sums[sweep, column] += second * design[site, column]
+    return agreements, sums
 
 
 @kernel
@@ -63,22 +136,13 @@ def _agreement(states: Array, first: Array, second: Array, weights: Array) -> fl
 
 
 @kernel
-def _root(parents: Array, site: int) -> int:
-    root = parents[parents[site]]
-    while parents[root] != root:
-        parents[root] = parents[parents[root]]
-        root = parents[root]
-    parents[site] = root
-    return root
-
-
-@kernel
 def _swendsen_wang(
     rng: np.random.Generator,
     states: Array,
     size: int,
     coupling: float,
     pull: Array,
+    held: Array,
     first: Array,
     second: Array,
     weights: Array,
@@ -94,16 +158,26 @@ def _swendsen_wang(
             broken = math.exp(-coupling * weight)
         bonds[count] = edge
         count += (states[first[edge]] == states[second[edge]]) & (rng.random() > broken)
-    for edge in bonds[:count]:
-        one, other = _root(parents, first[edge]), _root(parents, second[edge])
-        parents[max(one, other)] = min(one, other)
+    for edge in bonds[:count]:  # Rem's union with splicing, in which a parent always precedes its child
+        one = first[edge]
+        other = second[edge]
+        while parents[one] != parents[other]:
+            if parents[one] < parents[other]:
+                one, other = other, one
+            above = parents[one]
+            parents[one] = parents[other]
+            one = above
     total = np.zeros(states.size)
     for site in range(states.size):  # parents come first, so one pass finds every root
         parents[site] = parents[parents[site]]
         total[parents[site]] += pull[site]
+    for site in held:
+        total[parents[site]] = math.nan
     for site in range(states.size):
         if parents[site] != site:
             states[site] = states[parents[site]]
+        elif math.isnan(total[site]):
+            continue
         elif total[site] == 0:
             states[site] = int(rng.random() * size)
         else:
@@ -111,29 +185,30 @@ def _swendsen_wang(
 
 
 @kernel
-def _gibbs(
-    rng: np.random.Generator,
-    states: Array,
-    size: int,
-    coupling: float,
-    pull: Array,
-    starts: Array,
-    neighbours: Array,
-    weights: Array,
+def _single_sites(
+    rng: np.random.Generator, states: Array, form: _Form, against: Array, neighbours: _Neighbours
 ) -> None:
     """Each site proposes another state and accepts by Barker's rule: for two states, the Gibbs update."""
-    last_gain = 0.0
-    chance = 0.5
+    starts, sites, weights, most = neighbours
+    by_gain = np.empty(2 * most + 1)
+    for gain in range(-most, most + 1):
+        by_gain[gain + most] = math.exp(-form.coupling * gain)
     for site in range(states.size):
         current = states[site]
-        toss = rng.random() * (size - 1)
-        proposal = int(toss) + (int(toss) >= current)
-        gain = 0.0
-        for entry in range(starts[site], starts[site + 1]):
-            state = states[neighbours[entry]]
-            gain += weights[entry] * (int(state == proposal) - int(state == current))
-        gain = coupling * gain + pull[site] * (proposal - current)
-        if gain != last_gain:
-            last_gain = gain
-            chance = 1 / (1 + math.exp(-gain))
-        states[site] = proposal if toss - int(toss) < chance else current
+        toss = rng.random() * (form.size - 1)
+        other = int(toss)
+        proposal = other + (other >= current)
+        if most:
+            gain = most
+            for entry in range(starts[site], starts[site + 1]):
+                state = states[sites[entry]]
+                gain += int(state == proposal) - int(state == current)
+            odds = by_gain[np.uint32(gain)]
+        else:
+            weight = 0.0
+            for entry in range(starts[site], starts[site + 1]):
+                state = states[sites[entry]]
+                weight += weights[entry] * (int(state == proposal) - int(state == current))
+            odds = math.exp(-form.coupling * weight)
+        accepted = (toss - other) * (1 + odds * against[site, np.uint32(current & 1)]) < 1
+        states[site] = current + accepted * (proposal - current)

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 import scipy
 
+from pymc_lrm._densities import Quadratic
 from pymc_lrm._linalg import inverse, lenient_cholesky
 from pymc_lrm.loss.estimate import Curvature
-from pymc_lrm.loss.quadratic import Prior, Quadratic, submatrix
+from pymc_lrm.loss.quadratic import Prior, submatrix
 
 # A gradient this unlikely under its own variance means that the prior excludes the data's optimum.
 _EXCLUDED = 1e-6

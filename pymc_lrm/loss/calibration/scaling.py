@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_lrm._common import Seed, generator
+from pymc_lrm._densities import Quadratic
 from pymc_lrm.loss.calibration.bootstrap import Bootstrap, coverage
 from pymc_lrm.loss.calibration.sandwich import Sandwich, sandwich
 from pymc_lrm.loss.estimate import Estimate
-from pymc_lrm.loss.quadratic import Quadratic
 
 Beta: TypeAlias = float | Bootstrap | Sandwich | str
 

@@ -10,11 +10,13 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import inverse, lenient_cholesky
 from pymc_lrm.data.chunks import row_slices
+from pymc_lrm.loss.direct.misfit import misfit_finding, worst_misfit
 from pymc_lrm.loss.direct.newton import Optimum
 from pymc_lrm.loss.direct.variance import score_variance
-from pymc_lrm.loss.estimate import Curvature, Namer
+from pymc_lrm.loss.estimate import Curvature, Inadequacy, Namer
 from pymc_lrm.loss.quadratic import Prior, QuadraticLoss, minimise, submatrix
 from pymc_lrm.sites import pseudolikelihood
+from pymc_lrm.sites.finite import FiniteSites
 from pymc_lrm.sites.patterns import AnyPatterns, Patterns, require_in_memory
 
 # The expansion has lost the pseudo-likelihood where it misses by this much, plus this share of its own fall.
@@ -153,26 +155,38 @@ class DirectLoss:
 
     def findings(self, named: Namer) -> Iterator[str]:
         if len(unbounded := self.prior.unpooled(self.optimum.unbounded)):
-            yield (
+            yield Inadequacy.of(
                 f"Separation: the fit keeps improving as {named(unbounded)} run to infinity, because some "
                 "values are predicted perfectly. The prior decides these, and their posterior is only "
-                "roughly Gaussian. Check it with lrm.sample_reference()."
+                "roughly Gaussian."
             )
         if self.optimum.on_boundary:
-            yield (
+            yield Inadequacy(
                 "The estimate is on the boundary, dispersion = 0: the counts are more overdispersed than the "
                 "model can be. Give the dispersion a positive prior, look for outliers, or use another model."
             )
         elif len(skewed := self._weakly_informed()):
-            yield (
+            yield Inadequacy.of(
                 f"n={self.n:.0f} is too small for the quadratic form: the likelihood of {named(skewed)} is "
-                "far from Gaussian within two standard errors. Use lrm.sample_reference()."
+                "far from Gaussian within two standard errors."
             )
         if self._leaks():
             yield (
                 "The fitted probabilities do not fall off beyond the largest count, so the estimate is at or "
                 "past the boundary of the region in which the model can be normalised."
             )
+
+    def misfit(self) -> tuple[str, ...]:
+        """A finding if the sites of a field do not follow their fitted conditionals."""
+        patterns = self.patterns.in_memory
+        if patterns is None or patterns.dependence.patterns_are_independent or patterns.weights is not None:
+            return ()
+        sites = patterns.blocks[0]
+        if not isinstance(sites, FiniteSites):
+            return ()
+        fitted = sites.log_probabilities(self.centre[sites.columns])
+        shares = worst_misfit(fitted, sites.values, patterns.counts)
+        return () if shares is None else (misfit_finding(*shares),)
 
     def _weakly_informed(self) -> Array:
         """The entries of η that the data inform too weakly for a quadratic form."""

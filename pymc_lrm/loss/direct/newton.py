@@ -146,8 +146,8 @@ def locate(patterns: AnyPatterns, prior: Prior) -> Optimum:
     running = (reach > _SHARE_OF_STEP * reach.max()) & (ascent.step @ gram @ ascent.step > _LONG_STEP)
     running |= prior.restrict(ascent.information).diagonal() * patterns.n < _UNDERFLOWED * gram.diagonal()
     if running.any():
-        penalty = _penalty(prior, gram, start, patterns.n)
-        ascent, boundary = _maximise(replace(problem, free=np.arange(len(gram)), penalty=penalty), start)
+        held = replace(problem, free=np.arange(len(gram)), penalty=penalty(prior, gram, start, patterns.n))
+        ascent, boundary = _maximise(held, start)
     return Optimum(
         eta=prior.point(ascent.theta),
         gradient=ascent.gradient,
@@ -159,7 +159,8 @@ def locate(patterns: AnyPatterns, prior: Prior) -> Optimum:
     )
 
 
-def _penalty(prior: Prior, gram: Array, start: Array, n: float) -> tuple[Array, Array]:
+def penalty(prior: Prior, gram: Array, start: Array, n: float) -> tuple[Array, Array]:
+    """The precision and shift in θ of the prior, or of a weak stand-in for it about ``start``."""
     if prior.precision is not None and prior.shift is not None and prior.precision.diagonal().all():
         return prior.precision, prior.shift
     anchor = _ANCHOR / n * (gram + np.diag(1e-6 * gram.diagonal() + (gram.diagonal() == 0)))

@@ -15,6 +15,7 @@ import scipy
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
+from pymc_lrm._densities import LogLikelihood, Quadratic
 from pymc_lrm.data.observations import Data
 from pymc_lrm.distributions.cmp import ConwayMaxwellPoisson
 from pymc_lrm.families.counts.series.recursion import symbolic_log_rates, unrolled
@@ -22,11 +23,12 @@ from pymc_lrm.families.rows import RowFamily
 from pymc_lrm.loss.choice import Choice, choose
 from pymc_lrm.loss.direct.newton import locate
 from pymc_lrm.loss.pipeline import calibrate_choice
-from pymc_lrm.loss.quadratic import Prior, Quadratic
+from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.loss.weights import weigh
 from pymc_lrm.rewriter.terms import TermLoss
 from pymc_lrm.sites import pseudolikelihood
-from pymc_lrm.sites.counts import plain_counts
+from pymc_lrm.sites.count_likelihood import CountLikelihood
+from pymc_lrm.sites.counts import CountSites, plain_counts
 from pymc_lrm.sites.dependence import IndependentSites
 from pymc_lrm.sites.patterns import Patterns
 from pymc_lrm.terms.drafts import Draft, Request, stack_parameters
@@ -76,6 +78,12 @@ class SeriesLoss(TermLoss):
         )
         return _where_stable(feedback, pt.sum(linear - 0.5 * bend))
 
+    def summed_likelihood(self, givens: Sequence[Array]) -> LogLikelihood:
+        design = unrolled(self._log_past, float(np.clip(givens[0], -1, 1)), self.initial_log_rate)
+        ones = np.ones((len(design), 1))
+        sites = CountSites(np.arange(3), self.counts[1:], self.counts[:-1], design[:, :2], ones, design[:, 2])
+        return CountLikelihood.of(sites, ones[:, 0])
+
     def log_likelihood(self, eta: Variable, *givens: Variable) -> Variable:
         (feedback,) = givens
         rates = symbolic_log_rates(eta, feedback, self._log_past, self.initial_log_rate)
@@ -120,7 +128,7 @@ def _choose(family: RowFamily, request: Request) -> tuple[Data, Choice]:
     best = _best_feedback(family, request.data, *prior_moments(request.givens["feedback"]))
     data = family.condition(request.data, {"feedback": best})
     choice = choose(family, data, options.with_direct_ratios(), Prior())
-    if not options.asks_for_direct:
+    if not options.asks_for_expansion:
         choice = replace(choice, reason="counts given one lag cannot see a feedback")
     return data, choice
 

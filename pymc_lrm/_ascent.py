@@ -1,0 +1,51 @@
+"""Newton's method on a likelihood, under a prior that is known only by what it makes of a quadratic."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_lrm._common import Array
+from pymc_lrm._densities import LogLikelihood, Quadratic, SecondOrder
+
+_MOST_STEPS = 60
+_MOST_HALVINGS = 40
+_SETTLED = 1e-4  # the squared length of a step, in standard errors
+_JITTER = 0.1  # likewise, for each parameter: what a centre that is estimated from draws may never get below
+
+
+class Settled(NamedTuple):
+    point: Array
+    found: SecondOrder
+
+    @property
+    def quadratic(self) -> Quadratic:
+        return self.found.about(self.point)
+
+
+def settle(likelihood: LogLikelihood, point: Array, centre_of: Callable[[Quadratic], Array]) -> Settled:
+    """A point that is the centre of the posterior under the likelihood's expansion at that same point."""
+    here = Settled(point, likelihood.second_order(point))
+    previous = np.inf
+    for _ in range(_MOST_STEPS):
+        step = centre_of(here.quadratic) - here.point
+        length = step @ here.found.information @ step
+        if length < _SETTLED or previous / 2 < length < _JITTER * len(point):
+            break
+        previous = length
+        if (moved := _as_far_as_it_holds(likelihood, here, step)) is None:
+            break
+        here = moved
+    return here
+
+
+def _as_far_as_it_holds(likelihood: LogLikelihood, here: Settled, step: Array) -> Settled | None:
+    """Halve the step until the likelihood bends at most twice as much as its expansion does."""
+    value, gradient, information = here.found
+    for _ in range(_MOST_HALVINGS):
+        found = likelihood.second_order(here.point + step)
+        least = value + step @ (gradient - information @ step) - 0.01
+        if found.value >= least and np.isfinite(found.information).all():
+            return Settled(here.point + step, found)
+        step = step / 2
+    return None

@@ -1,0 +1,1 @@
+"""The second-order expansion of the whole likelihood, summed or simulated."""

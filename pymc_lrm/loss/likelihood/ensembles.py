@@ -1,0 +1,129 @@
+"""Run a family's simulator on all cores, and keep what it says of T."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_lrm._common import Array
+from pymc_lrm._progress import Progress
+from pymc_lrm._threads import CORES, threads_for
+from pymc_lrm.families.capabilities import Tracer
+
+CHAINS = 4  # whatever the number of cores, which so cannot change a result
+_LEAST_BURN = 5  # sweeps
+_BURN_SHARE = 0.1
+_LEAST_SEEN = 0.02  # the share of the information in any direction that the observed sites are taken to hold
+_CHUNK = 2e6  # site updates, or entries of statistics, between chances to interrupt
+
+
+class Ensemble(NamedTuple):
+    """The statistics that one chain saw at one η."""
+
+    eta: Array
+    mean: Array
+    kept: Array  # some of them, evenly spaced
+
+
+class Paired(NamedTuple):
+    free: Ensemble
+    seen: Ensemble  # given the observed sites; if that is all of them, it holds just the observed T
+
+
+class _InterruptedError(Exception):
+    """Another chain has failed, or the user has stopped the run."""
+
+
+class Chains:
+    """Each run goes on from the states that the last one left."""
+
+    def __init__(self, tracer: Tracer, observed: Array | None, rng: np.random.Generator, shown: bool) -> None:
+        self.tracer = tracer
+        self.progress = Progress("Simulating the likelihood", shown)
+        self.states: list[tuple[Any, Any]] = [(tracer.start, (tracer.clamped or tracer).start)] * CHAINS
+        self.work = 0.0  # site updates so far
+        self._observed = observed
+        self._rngs = rng.spawn(CHAINS)
+
+    def cost(self, ensembles: int, sweeps: int) -> float:
+        """In site updates."""
+        passes = 1 if self.tracer.clamped is None else 2
+        return float(passes * ensembles * (sweeps + _burn(sweeps)) * self.tracer.sites)
+
+    def run(self, etas: Sequence[Array], sweeps: int, keep: int) -> list[Paired]:
+        """The chains share out the η's, whose number is a multiple of theirs. ``keep`` is for each."""
+        stop = Event()
+        self.work += self.cost(len(etas), sweeps)
+        self.progress.expect(self.cost(len(etas), sweeps))
+
+        def chain(k: int) -> tuple[tuple[Any, Any], list[Paired]]:
+            free_state, seen_state = self.states[k]
+            found = []
+            for eta in etas[k::CHAINS]:
+                job = _Job(eta, sweeps, keep, self._rngs[k], stop)
+                free_state, free = self._ensemble(self.tracer, free_state, job)
+                if self.tracer.clamped is not None:
+                    seen_state, seen = self._ensemble(self.tracer.clamped, seen_state, job)
+                else:
+                    assert self._observed is not None
+                    seen = Ensemble(eta, self._observed, self._observed[None])
+                found.append(Paired(free, seen))
+            return (free_state, seen_state), found
+
+        with threads_for(0), ThreadPoolExecutor(CORES) as pool:
+            try:
+                results = list(pool.map(chain, range(CHAINS)))
+            finally:
+                stop.set()
+        self.states = [states for states, _ in results]
+        return [results[k % CHAINS][1][k // CHAINS] for k in range(len(etas))]
+
+    def _ensemble(self, tracer: Tracer, state: Any, job: "_Job") -> tuple[Any, Ensemble]:
+        chunk = math.ceil(_CHUNK / max(tracer.sites, tracer.width * len(job.eta)))
+        stride = math.ceil(job.sweeps * tracer.width / job.keep)
+        stride += stride % 2 == 0 and tracer.width > 1  # an even one would always pick the same rows
+        total = np.zeros(len(job.eta))
+        kept = []
+        for start in (*range(-_burn(job.sweeps), 0, chunk), *range(0, job.sweeps, chunk)):
+            if job.stop.is_set():
+                raise _InterruptedError
+            sweeps = min(chunk, -start if start < 0 else job.sweeps - start)
+            state, statistics = tracer.run(state, job.eta, job.rng, sweeps)
+            self.progress.advance(sweeps * tracer.sites)
+            if start >= 0:
+                total += statistics.sum(axis=0)
+                kept.append(statistics[-start * tracer.width % stride :: stride].copy())
+        return state, Ensemble(job.eta, total / (job.sweeps * tracer.width), np.concatenate(kept))
+
+
+class _Job(NamedTuple):
+    eta: Array
+    sweeps: int
+    keep: int
+    rng: np.random.Generator
+    stop: Event
+
+
+def _burn(sweeps: int) -> int:
+    return _LEAST_BURN + int(_BURN_SHARE * sweeps)
+
+
+def covariance_of(ensembles: Sequence[Ensemble]) -> Array:
+    """Pooled, for ensembles at one η."""
+    return np.atleast_2d(np.cov(np.concatenate([each.kept for each in ensembles]), rowvar=False))
+
+
+def observed_information(complete: Array, hidden: Array) -> Array:
+    """The information less what the unobserved sites would have given, kept positive despite noise."""
+    if not hidden.any():
+        return complete
+    gains, axes = np.linalg.eigh(complete)
+    usable = gains > 1e-12 * gains.max()
+    roots = np.sqrt(gains[usable])
+    whitener = axes[:, usable] / roots
+    lost, turns = np.linalg.eigh(whitener.T @ hidden @ whitener)
+    back = (axes[:, usable] * roots) @ turns
+    return (back * np.maximum(1 - lost, _LEAST_SEEN)) @ back.T

@@ -1,0 +1,172 @@
+"""The loss under ``ratios=Likelihood()``."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_lrm._ascent import Settled, settle
+from pymc_lrm._common import Array, Seed, generator
+from pymc_lrm._densities import LogLikelihood, Quadratic, SecondOrder
+from pymc_lrm.data.observations import Data
+from pymc_lrm.families.base import Family
+from pymc_lrm.families.capabilities import Simulable, Summable
+from pymc_lrm.loss.direct.loss import DirectLoss
+from pymc_lrm.loss.direct.newton import locate, penalty
+from pymc_lrm.loss.estimate import Inadequacy, Namer
+from pymc_lrm.loss.likelihood.ensembles import Chains
+from pymc_lrm.loss.likelihood.outlook import Outlook
+from pymc_lrm.loss.likelihood.search import Search
+from pymc_lrm.loss.likelihood.simulated import (
+    MOST_PARAMETERS,
+    TOLERATED,
+    SimulatedLikelihood,
+    simulate_likelihood,
+)
+from pymc_lrm.loss.quadratic import Prior, minimise
+from pymc_lrm.sites import pseudolikelihood
+from pymc_lrm.sites.likelihoods import likelihood_of
+from pymc_lrm.sites.patterns import AnyPatterns, require_in_memory
+
+_REACH = 0.03  # of a step of the search: its squared length in local standard errors, for each site
+_EVENNESS = 0.02  # the share in its metric of the information at even odds, which separation cannot wipe out
+_MOST_FOR_PROBING = 12  # parameters
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Expand the whole likelihood to second order, in place of the sites' conditionals. Its β is 1.
+
+    The likelihood is summed where it can be, and otherwise simulated. Where the model does not fit, local
+    ratios aim elsewhere than the likelihood; this aims with it, and keeps every conjugate route.
+
+    Parameters
+    ----------
+    progressbar : bool
+        Whether to show one once a simulation has taken two seconds.
+    """
+
+    progressbar: bool = True
+
+    def __repr__(self) -> str:
+        return "Likelihood()"
+
+
+@dataclass(frozen=True)
+class SiteExpansion(DirectLoss):
+    """Where an observation is one site, direct ratios expand the likelihood already."""
+
+    def settings(self) -> dict[str, Any]:
+        return {"ratios": repr(Likelihood())}
+
+    @property
+    def simulated(self) -> SimulatedLikelihood | None:
+        return None
+
+
+@dataclass(frozen=True)
+class WholeExpansion(DirectLoss):
+    """The optimum holds the likelihood's gradient and information, and the pseudo-likelihood's findings."""
+
+    likelihood: LogLikelihood
+    simulated: SimulatedLikelihood | None
+
+    def settings(self) -> dict[str, Any]:
+        error = {} if self.simulated is None else {"monte_carlo_error": self.simulated.error}
+        return {"ratios": repr(Likelihood()), **error}
+
+    @property
+    def can_move(self) -> bool:
+        """It was taken at the posterior's centre from the start."""
+        return False
+
+    def _value(self, eta: Array) -> float:
+        return float(self.likelihood.values(eta[None])[0])
+
+    def _weakly_informed(self) -> Array:
+        return np.empty(0, int)
+
+    def stray_test(self) -> Callable[[Array], bool]:
+        if self.simulated is None:
+            return super().stray_test()
+        centre = self.centre
+        information = self.optimum.information
+        return lambda eta: bool((eta - centre) @ information @ (eta - centre) > 9 + 3 * len(centre))
+
+    def findings(self, named: Namer) -> Iterator[str]:
+        yield from super().findings(named)
+        probed = not len(self.optimum.unbounded) and len(self.optimum.independent) <= _MOST_FOR_PROBING
+        if probed and len(skewed := self._far_from_quadratic()):
+            yield Inadequacy.of(
+                f"The likelihood of {named(skewed)} is far from Gaussian within two standard errors, as "
+                "it is with few data or near a phase transition."
+            )
+        if self.simulated is not None:
+            yield from error_findings(self.simulated.error)
+
+
+def error_findings(error: float) -> list[str]:
+    if error <= TOLERATED:
+        return []
+    return [
+        f"The simulated likelihood leaves a Monte Carlo error of {error:.2g} posterior standard deviations, "
+        "after all the work that it is allowed. The simulator mixes slowly here, or the data are too many."
+    ]
+
+
+def summed_likelihood(family: Family, data: Data) -> LogLikelihood | None:
+    if isinstance(family, Summable):
+        summed = family.summed_likelihood(data)
+        return None if summed is None else summed.whole
+    patterns = family.patterns(data)
+    return (
+        likelihood_of(require_in_memory(patterns, "the exact likelihood")) if patterns.is_likelihood else None
+    )
+
+
+def expand_likelihood(
+    family: Family, data: Data, prior: Prior, seed: Seed, progressbar: bool
+) -> SiteExpansion | WholeExpansion:
+    patterns = family.patterns(data)
+    if (one_site := patterns.as_one_site()).is_likelihood:
+        return SiteExpansion(one_site, prior, locate(one_site, prior), patterns.n)
+    summed = summed_likelihood(family, data)
+    simulable = None if summed else _simulable(family, patterns)
+    local = locate(patterns, prior)
+    expansion = SecondOrder(0.0, local.gradient, local.information).about(local.eta)
+    gram = patterns.total(pseudolikelihood.design)[0]
+    theta = minimise(gram, gram @ local.eta, prior).theta
+    outlook = Outlook(prior, Quadratic(*penalty(prior, prior.restrict(gram), theta, patterns.n)))
+    start = outlook.centre(expansion)
+
+    def expanded(centre: Settled, likelihood: LogLikelihood, simulated: Any) -> WholeExpansion:
+        _, gradient, information = centre.found
+        optimum = replace(local, eta=centre.point, gradient=gradient, information=information)
+        return WholeExpansion(patterns, prior, optimum, patterns.n, likelihood, simulated)
+
+    if summed is not None:
+        return expanded(settle(summed, start, outlook.centre), summed, None)
+    assert simulable is not None
+    tracer = simulable.tracer(data)
+    observed = family.total_statistics(data) if tracer.clamped is None else None
+    metric = local.information + _EVENNESS * gram
+    search = Search(
+        Chains(tracer, observed, generator(seed), progressbar), outlook, metric, _REACH * patterns.sites
+    )
+    simulated = simulate_likelihood(search, start)
+    return expanded(simulated.centre, simulated.likelihood, simulated)
+
+
+def _simulable(family: Family, patterns: AnyPatterns) -> Simulable:
+    if not isinstance(family, Simulable):
+        raise ValueError(
+            f"{type(family).__name__} has no likelihood that can be summed, and no simulator to estimate "
+            "one. Give it Simulable as a base class."
+        )
+    if patterns.size > MOST_PARAMETERS:
+        raise ValueError(
+            f"A likelihood is simulated for at most {MOST_PARAMETERS:,} parameters, but "
+            f"{family!r} has {patterns.size:,} here. Keep the default ratios, without exact=True."
+        )
+    return family

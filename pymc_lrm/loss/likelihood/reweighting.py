@@ -1,0 +1,115 @@
+"""log Z across a posterior of few parameters, by reweighting ensembles that were simulated all over it.
+
+The weights are those of the multistate Bennett acceptance ratio (Shirts and Chodera, 2008).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from pymc_lrm._common import Array
+from pymc_lrm._densities import SecondOrder
+from pymc_lrm.loss.likelihood.ensembles import Ensemble, Paired, observed_information
+from pymc_lrm.sites.likelihoods import ListedStates
+
+_GROUPS = 8  # of ensembles, each left out in turn
+_NEGLIGIBLE = -30.0  # the log of a state's probability
+
+
+@dataclass(frozen=True)
+class ReweightedLikelihood:
+    """The sum over what agrees with the observed sites, over the sum over everything."""
+
+    seen: ListedStates
+    free: ListedStates
+
+    @classmethod
+    def of(cls, ensembles: Sequence[Paired], mirror: Array | None) -> "ReweightedLikelihood":
+        free, seen = zip(*ensembles, strict=True)
+        is_whole = len(seen[0].kept) == 1
+        return cls(
+            ListedStates(seen[0].kept, np.zeros(1)) if is_whole else _pooled(seen), _pooled(free, mirror)
+        )
+
+    def values(self, points: Array) -> Array:
+        return self.seen.log_sums(points) - self.free.log_sums(points)
+
+    def value_and_gradient(self, point: Array) -> tuple[float, Array]:
+        above, given = self.seen.log_sum_and_mean(point)
+        below, expected = self.free.log_sum_and_mean(point)
+        return above - below, given - expected
+
+    def second_order(self, point: Array) -> SecondOrder:
+        information = observed_information(self.free.covariance(point), self.seen.covariance(point))
+        return SecondOrder(*self.value_and_gradient(point), information)
+
+
+def jackknife_error(
+    whole: ReweightedLikelihood, ensembles: Sequence[Paired], mirror: Array | None, draws: Array
+) -> float:
+    """The largest standard error of a posterior mean, in standard deviations, from posterior draws."""
+    spread = draws.std(axis=0)
+    moving = spread > 1e-12 * np.abs(draws).max(axis=0)
+    scores = (draws - draws.mean(axis=0))[:, moving] / spread[moving]
+    values = whole.values(draws)
+    means = []
+    for group in range(_GROUPS):
+        others = [each for k, each in enumerate(ensembles) if k % _GROUPS != group]
+        change = ReweightedLikelihood.of(others, mirror).values(draws) - values
+        means.append(scipy.special.softmax(change) @ scores)
+    return float(np.sqrt((_GROUPS - 1) * np.var(means, axis=0).max(initial=0.0)))
+
+
+def _pooled(ensembles: Sequence[Ensemble], mirror: Array | None = None) -> ListedStates:
+    """A state's mirror image has the same base measure. That joins phases which no chain moves between."""
+    etas = np.array([each.eta for each in ensembles])
+    sizes = np.array([len(each.kept) for each in ensembles], dtype=float)
+    statistics = np.concatenate([each.kept for each in ensembles])
+    energies = statistics @ etas.T
+    if mirror is not None:
+        energies = np.logaddexp(energies, (statistics * mirror) @ etas.T)
+    log_sums = _log_sums(energies, sizes)
+    log_base = -_mixture(energies, np.log(sizes) - log_sums)[0]
+    if mirror is None:
+        return ListedStates(statistics, log_base)
+    both = np.concatenate([statistics, statistics * mirror])
+    log_base = np.tile(log_base, 2)
+    matters = np.max(both @ etas.T - log_sums, axis=1) + log_base > _NEGLIGIBLE
+    # One side may be negligible throughout; some of it still has to stand as the wall that it is.
+    matters[len(statistics) :: 16] = matters[: len(statistics)] = True
+    return ListedStates(both[matters], log_base[matters])
+
+
+def _mixture(energies: Array, log_shares: Array) -> tuple[Array, Array]:
+    """Each state's log-density under the mixture of the ensembles, and each ensemble's part in it."""
+    parts = energies + log_shares
+    peak = parts.max(axis=1, keepdims=True)
+    parts = np.exp(parts - peak)
+    total = parts.sum(axis=1, keepdims=True)
+    return (peak + np.log(total))[:, 0], parts / total
+
+
+def _log_sums(energies: Array, sizes: Array) -> Array:
+    """Each ensemble's log Z, up to one constant. They minimise a convex function."""
+    energies = energies - energies[:, :1]
+    starts = np.cumsum(sizes, dtype=int) - sizes.astype(int)
+    mean_energies = np.add.reduceat(energies, starts) / sizes[:, None]
+    log_sums = (mean_energies.diagonal() + mean_energies[0]) / 2  # the trapezoid rule, from the first
+    value = np.inf
+    step = np.zeros(len(sizes))
+    for _ in range(200):
+        mixture, parts = _mixture(energies, np.log(sizes) - log_sums - step)
+        found = mixture.sum() + sizes @ (log_sums + step)
+        if found > value:
+            step /= 4
+            continue
+        log_sums = log_sums + step
+        value = found
+        claimed = parts.sum(axis=0)
+        curvature = np.diag(claimed + 1e-6 * sizes) - parts.T @ parts
+        step = np.linalg.solve(curvature, claimed - sizes)
+        if step @ (claimed - sizes) < 1e-4:
+            break
+    return log_sums + step

@@ -1,0 +1,131 @@
+"""Damped Newton steps on simulated statistics, from the local estimate to the exact posterior's centre.
+
+The log-likelihood has the gradient T(observed) − E[T] and the curvature Cov[T]. Across a phase transition
+both change abruptly. So a step that meets far more curvature than was foreseen is taken back, and what it
+met stiffens the next.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_lrm._common import Array, NoDistributionError
+from pymc_lrm._densities import Quadratic, SecondOrder
+from pymc_lrm.loss.likelihood.ensembles import CHAINS, Chains, Paired, covariance_of, observed_information
+from pymc_lrm.loss.likelihood.outlook import Outlook
+
+_MOST_ROUNDS = 80
+_MOST_WALLS = 8  # steps into parameters that have no distribution
+_RIDGE = 0.002  # of the local information, for statistics that a short run never saw vary
+_OVERSHOOT = (
+    1.7  # times the slope, by which it may fall along a step; at 2 the step would have gained nothing
+)
+_DECIDED = 2.0  # log odds of a field against its mirror image
+_JITTER = 0.03  # squared standard errors for each parameter: the noise in a centre that comes from draws
+_MOST_KEPT = 1e7  # entries of statistics
+
+
+class Sighting(NamedTuple):
+    """What the chains saw at one η."""
+
+    point: Array
+    ensembles: list[Paired]
+    gradients: Array  # by each chain
+    information: Array
+
+    @property
+    def gradient(self) -> Array:
+        return self.gradients.mean(axis=0)
+
+    def quadratic(self, damping: Array | float = 0.0) -> Quadratic:
+        return SecondOrder(0.0, self.gradient, self.information + damping).about(self.point)
+
+
+def scatter(outlook: Outlook, information: Array, gradients: Array) -> float:
+    """The squared Monte Carlo error of the posterior's mean, over all directions, from several gradients."""
+    deviations = gradients - gradients.mean(axis=0)
+    return outlook.squared_shifts(information, deviations).sum() / (len(gradients) * (len(gradients) - 1))
+
+
+@dataclass(frozen=True)
+class Search:
+    chains: Chains
+    outlook: Outlook
+    metric: Array  # the pseudo-likelihood's information, by which steps are measured
+    reach: float  # the longest step's squared length in that metric
+
+    @property
+    def ridge(self) -> Array:
+        return _RIDGE * self.metric
+
+    @property
+    def shortest_run(self) -> int:
+        """In sweeps: enough for a rough gradient and curvature."""
+        tracer = self.chains.tracer
+        rows = 12 * len(self.metric) + min(8 * tracer.units, 1e5)
+        return max(math.ceil(rows / (CHAINS * tracer.width)), 10 if tracer.width == 1 else 4)
+
+    def look(self, point: Array, sweeps: int) -> Sighting:
+        size = len(point)
+        keep = min(20_000 + 40 * size, max(_MOST_KEPT / size, 20 * size)) / CHAINS
+        ensembles = self.chains.run([point] * CHAINS, sweeps, int(keep))
+        units = self.chains.tracer.units
+        free, seen = zip(*ensembles, strict=True)
+        gradients = np.array([given.mean - units * whole.mean for whole, given in ensembles])
+        hidden = np.zeros(()) if self.chains.tracer.clamped is None else covariance_of(seen)
+        return Sighting(
+            point, ensembles, gradients, observed_information(units * covariance_of(free), hidden)
+        )
+
+    def settle(self, point: Array, sweeps: int) -> Sighting:
+        """Raises `ValueError` if the steps never get as short as their own noise."""
+        here = self.look(point, sweeps)
+        ridge = self.ridge
+        stiffness = np.zeros_like(ridge)
+        walls = 0
+        for _ in range(_MOST_ROUNDS):
+            noise = scatter(self.outlook, here.information + ridge, here.gradients)
+            step = self.outlook.centre(here.quadratic(ridge)) - here.point
+            if step @ (here.information + ridge) @ step <= 1 + 4 * noise + _JITTER * len(step):
+                return here
+            foreseen = here.information + ridge + stiffness
+            if stiffness.any():
+                step = self.outlook.centre(here.quadratic(ridge + stiffness)) - here.point
+            share = min(1.0, math.sqrt(self.reach / max(step @ self.metric @ step, 1e-300)))
+            share = min(share, self._share_before_the_mirror(here, step))
+            step *= share
+            states = self.chains.states
+            try:
+                there = self.look(here.point + step, sweeps)
+            except NoDistributionError:
+                if (walls := walls + 1) > _MOST_WALLS:
+                    raise
+                stiffness = stiffness + 3 * foreseen
+                continue
+            change = here.gradient - there.gradient
+            bend = step @ foreseen @ step
+            met = step @ change
+            if met <= _OVERSHOOT * bend / share + 3 * math.sqrt(2 * bend * noise / self.outlook.dimension):
+                here = there
+                stiffness = stiffness / 2
+                continue
+            self.chains.states = states
+            stiffness = stiffness + np.outer(change, change) / met * min(1.0, 3 * bend / (share * met))
+        raise ValueError(
+            f"The simulated likelihood found no maximum in {_MOST_ROUNDS} rounds. The simulator may be "
+            "stuck on one side of a phase transition. Use lrm.sample_reference(), or narrower priors."
+        )
+
+    def _share_before_the_mirror(self, here: Sighting, step: Array) -> float:
+        """Beyond a transition, the whole field flips where η favours it and its mirror image equally.
+
+        The likelihood has a ridge there that is far narrower than a step, so a step stops on it.
+        """
+        mirror = self.chains.tracer.mirror
+        if mirror is None:
+            return 1.0
+        odd = np.mean([free.mean for free, _ in here.ensembles], axis=0) * (1 - mirror)
+        log_odds = here.point @ odd
+        return log_odds / -(step @ odd) if _DECIDED < log_odds < -(step @ odd) else 1.0

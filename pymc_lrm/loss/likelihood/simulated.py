@@ -1,0 +1,177 @@
+"""A likelihood estimated by simulation, for as long as its Monte Carlo error asks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pymc_lrm._ascent import Settled, settle
+from pymc_lrm._common import Array
+from pymc_lrm._densities import LogLikelihood, SecondOrder
+from pymc_lrm.loss.likelihood import moments
+from pymc_lrm.loss.likelihood.ensembles import CHAINS, Paired
+from pymc_lrm.loss.likelihood.reweighting import ReweightedLikelihood, jackknife_error
+from pymc_lrm.loss.likelihood.search import Search, Sighting, scatter
+
+# Monte Carlo errors of the posterior mean, in standard deviations.
+AIM = 0.02
+TOLERATED = 0.1  # above which the result comes with a warning
+_EASY_WORK = 1.5e6  # site updates for each parameter, beyond which the aim loosens with the root of the work
+_MOST_WORK = 2e9
+MOST_PARAMETERS = 1000
+
+# A field is reweighted if it has few parameters, or a few more and few sites.
+_FEW = 3
+_FEW_MORE = 12
+_SMALL = 3000  # sites
+_WIDENING = 1.3  # of the posterior, for the η's at which to simulate
+_GOLDEN = 0.618  # steps of this share never repeat a quantile
+_FIRST_SWEEPS = 1100  # over the first batch: enough for the tolerated error near a phase transition
+_KEPT = 256  # of each ensemble
+_MOST_ENSEMBLES = 200
+_PROBES = 200  # draws at which the error is judged
+_MOST_DRIFT = 0.5  # standard deviations, beyond which third moments no longer describe a field's skew
+
+
+@dataclass(frozen=True)
+class SimulatedLikelihood:
+    likelihood: LogLikelihood
+    centre: Settled
+    error: float  # as foreseen, before any exact draws
+    error_at: Callable[[Array], float]  # from draws of η; infinite if they lie where it was not studied
+    redone_about: Callable[[Array], "SimulatedLikelihood"]
+    notes: tuple[str, ...] = ()
+
+
+def simulate_likelihood(search: Search, start: Array) -> SimulatedLikelihood:
+    tracer = search.chains.tracer
+    dimension = search.outlook.dimension
+    with search.chains.progress:
+        sighting = search.settle(start, search.shortest_run)
+        if tracer.width == 1 and dimension <= (_FEW_MORE if tracer.sites <= _SMALL else _FEW):
+            return _by_reweighting(search, sighting)
+        return _by_moments(search, sighting)
+
+
+def _is_enough(error: float, work: float, dimension: int) -> bool:
+    return error <= min(AIM * math.sqrt(max(work / (_EASY_WORK * dimension), 1.0)), TOLERATED * 0.95)
+
+
+def _growth(search: Search, error: float, cost: float) -> float:
+    """How many times longer the next run should be than one with this error and cost; 0 for no more."""
+    work = search.chains.work
+    is_enough = partial(_is_enough, dimension=min(search.outlook.dimension, 50))
+    if is_enough(error, work) or work + 2 * cost > _MOST_WORK:
+        return 0
+    affordable = [times for times in (1.5, 2, 3, 4, 6, 9, 14, 20, 30) if work + times * cost <= _MOST_WORK]
+    enough = (x for x in affordable if is_enough(1.1 * error / math.sqrt(x), work + x * cost))
+    return next(enough, affordable[-1])
+
+
+def _by_reweighting(search: Search, sighting: Sighting) -> SimulatedLikelihood:
+    draws = search.outlook.draws(sighting.quadratic(search.ridge))
+    return _reweighted(search, [], max(4 * search.shortest_run, _FIRST_SWEEPS // _batch(search)), draws)
+
+
+def _batch(search: Search) -> int:
+    """How many ensembles to add at a time."""
+    return 2 * CHAINS * (search.outlook.dimension // 2 + 1)
+
+
+def _design(draws: Array, count: int, turn: int) -> list[Array]:
+    """Pairs on opposite sides of the draws' mean, at evenly spaced quantiles of their distance from it."""
+    moves = draws - draws.mean(axis=0)
+    order = np.argsort(np.sum((moves / np.maximum(moves.std(axis=0), 1e-300)) ** 2, axis=1))
+    places = ((np.arange(count // 2) + (0.6 + _GOLDEN * turn) % 1) / (count // 2) * len(order)).astype(int)
+    return [draws.mean(axis=0) + sign * _WIDENING * move for move in moves[order[places]] for sign in (-1, 1)]
+
+
+def _reweighted(search: Search, ensembles: list[Paired], sweeps: int, draws: Array) -> SimulatedLikelihood:
+    """Add ensembles about the draws, and then about the posterior as it emerges."""
+    chains = search.chains
+    mirror = chains.tracer.mirror
+    count = _batch(search)
+    with chains.progress:
+        while True:
+            ensembles = ensembles + chains.run(_design(draws, count, len(ensembles) // count), sweeps, _KEPT)
+            likelihood = ReweightedLikelihood.of(ensembles, mirror)
+            centre = _centre_within(search, likelihood, draws)
+            draws = search.outlook.draws(centre.quadratic)
+            error_at = partial(_probed_error, likelihood, ensembles, mirror)
+            error = error_at(draws)
+            growth = _growth(search, error, chains.cost(count, sweeps))
+            if not growth or len(ensembles) + count > _MOST_ENSEMBLES:
+                again = partial(_reweighted, search, ensembles, sweeps)
+                return SimulatedLikelihood(likelihood, centre, error, error_at, again)
+            sweeps = max(
+                round(sweeps * min(growth - 1, 14)), 2 * search.shortest_run
+            )  # the earlier ensembles still count
+
+
+def _centre_within(search: Search, likelihood: LogLikelihood, draws: Array) -> Settled:
+    """From the best of some draws. Far from them a list of states knows nothing, so a ridge holds it."""
+    probes = np.vstack([draws.mean(axis=0), draws[:32]])
+    start = probes[likelihood.values(probes).argmax()]
+    hold = SecondOrder(0.0, 0 * start, search.ridge).about(start)
+    return settle(likelihood, start, lambda quadratic: search.outlook.centre(quadratic.plus(hold)))
+
+
+def _probed_error(
+    likelihood: ReweightedLikelihood, ensembles: list[Paired], mirror: Array | None, draws: Array
+) -> float:
+    return jackknife_error(likelihood, ensembles, mirror, draws[:: max(1, len(draws) // _PROBES) | 1])
+
+
+def _by_moments(search: Search, sighting: Sighting) -> SimulatedLikelihood:
+    """Ever longer runs, each at the centre that the last one found."""
+    outlook = search.outlook
+    tracer = search.chains.tracer
+    sweeps = search.shortest_run
+    while True:
+        draws = outlook.draws(sighting.quadratic(search.ridge))
+        moves = draws - draws.mean(axis=0)
+        drifts = moments.drifts(sighting, tracer.units, moves)
+        noise = scatter(outlook, sighting.information, sighting.gradients + drifts) / outlook.dimension
+        error = _error_about(sighting, noise, draws)
+        if not (growth := _growth(search, min(error, 1.0), search.chains.cost(CHAINS, sweeps))):
+            break
+        sweeps = round(sweeps * max(growth, 2))
+        sighting = search.settle(draws.mean(axis=0), sweeps)
+
+    def again(draws: Array) -> SimulatedLikelihood:
+        return simulate_likelihood(replace(search, outlook=outlook.about(draws)), draws.mean(axis=0))
+
+    drift = drifts.mean(axis=0)
+    centre = Settled(sighting.point, SecondOrder(0.0, sighting.gradient, sighting.information))
+    error_at = partial(_error_about, sighting, noise)
+    if tracer.width > 1:
+        return SimulatedLikelihood(
+            moments.listed(sighting, tracer.units, moves, drift), centre, error, error_at, again
+        )
+    likelihood = moments.gaussian(sighting, drift)
+    return SimulatedLikelihood(
+        likelihood, centre, error, error_at, again, _skew_notes(search, sighting, drift, draws)
+    )
+
+
+def _error_about(sighting: Sighting, noise: float, draws: Array) -> float:
+    """The root mean square over directions. Away from the point, the curvature's own error adds to it."""
+    gap = draws.mean(axis=0) - sighting.point
+    distance = gap @ sighting.information @ gap
+    if distance > 9 + 3 * len(gap):
+        return math.inf
+    return math.sqrt(noise + distance / sum(len(free.kept) for free, _ in sighting.ensembles))
+
+
+def _skew_notes(search: Search, sighting: Sighting, drift: Array, draws: Array) -> tuple[str, ...]:
+    plain = sighting.quadratic(search.ridge)
+    moved = search.outlook.centre(plain._replace(shift=plain.shift + drift)) - draws.mean(axis=0)
+    largest = np.max(np.abs(moved) / np.maximum(draws.std(axis=0), 1e-300))
+    if largest <= _MOST_DRIFT:
+        return ()
+    return (
+        f"The likelihood's skew moves a posterior mean by {largest:.1f} standard deviations. With this many "
+        "parameters a field's skew is corrected in the mean alone, so the widths and tails are approximate.",
+    )

@@ -1,0 +1,110 @@
+"""``lrm.sample(exact=True)``, and the reasons for which ``exact="auto"`` does the same."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_lrm._common import Array, listing, warn
+from pymc_lrm.families.capabilities import Summable
+from pymc_lrm.loss.estimate import Inadequacy
+from pymc_lrm.loss.exact import MOST_SIMULATIONS, ExactLikelihood, exact_likelihood, uncured
+from pymc_lrm.rewriter.plan import Analysis
+from pymc_lrm.rewriter.terms import Term, TermLoss
+from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled
+from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS
+from pymc_lrm.terms.exact import ExactLoss, OwnLikelihood
+from pymc_lrm.terms.prior_reading import summarise_prior
+
+# Draws run away if going this much further from their mean would leave the model without a distribution.
+_STRETCH = 4 / 3
+RUNAWAY = (
+    "Some draws of the closed form come so near a dispersion of 0 that their means could be astronomical."
+)
+
+
+class Outcome(NamedTuple):
+    sampled: Sampled
+    diagnostics: dict[Term, dict[str, Any]]  # of the terms that were replaced by their likelihood
+
+
+def sample_exactly(
+    job: OwnJob | PyMCJob, terms: Sequence[Term], rng: np.random.Generator, shown: bool
+) -> Outcome:
+    """Raises `ValueError`, saying why, if there is no exact posterior to draw from."""
+    reader = job.analysis.reader
+    exact = {term: _likelihood(job.analysis, term, rng, shown) for term in terms if not _knows_its_own(term)}
+    for remaining in reversed(range(MOST_SIMULATIONS)):
+        sampled = job.run(rng, {term: _loss(term, exact.get(term)) for term in terms})
+        etas: dict[Term, Any] = {term: sampled.etas(term, reader) for term in exact}
+        redone = {term: remaining and found.redone_for(etas[term]) for term, found in exact.items()}
+        if not any(redone.values()):
+            break
+        exact = {term: redone[term] or found for term, found in exact.items()}
+
+    diagnostics = {}
+    for term in terms:
+        own = term.record.loss.diagnostics
+        likelihood = (
+            exact[term].report(etas[term]) if term in exact else {"likelihood": "summed", "warnings": []}
+        )
+        chains = sampled.reports.get(term.name, {"warnings": []})
+        doubts = likelihood["warnings"] + chains["warnings"]
+        for doubt in doubts:
+            warn(doubt)
+        diagnostics[term] = own | likelihood | chains | {"warnings": uncured(own["warnings"]) + doubts}
+    return Outcome(sampled, diagnostics)
+
+
+def _knows_its_own(term: Term) -> bool:
+    return bool(term.givens) or not term.record.loss.is_quadratic
+
+
+def _likelihood(analysis: Analysis, term: Term, rng: np.random.Generator, shown: bool) -> ExactLikelihood:
+    record = term.record
+    found = exact_likelihood(
+        record.family, record.data, summarise_prior(analysis.reader, term.eta), rng, shown
+    )
+    for block in analysis.blocks:
+        if (
+            len(block.terms) == 1
+            and term in block.terms
+            and len(loose := block.without_prior(found.separated))
+        ):
+            names = listing(np.array(record.layout.names)[loose])
+            raise ValueError(
+                f"The exact posterior is improper: the likelihood of {term.name} never falls as {names} "
+                "run to infinity, and the prior is flat. Use a proper prior."
+            )
+    return found
+
+
+def _loss(term: Term, found: ExactLikelihood | None) -> TermLoss:
+    loss = term.record.loss
+    if found is None:
+        return OwnLikelihood(loss, loss.diagnostics)
+    return ExactLoss(found.likelihood, found.guide, loss.diagnostics)
+
+
+def may_be_corrected(term: Term) -> bool:
+    """Whether ``exact="auto"`` may put the likelihood in its place."""
+    record = term.record
+    if not record.has_default_options or not record.loss.is_quadratic:
+        return False
+    if isinstance(record.family, Summable):
+        return record.family.summed_likelihood(record.data) is not None
+    return record.family.patterns(record.data).is_likelihood
+
+
+def inadequacy(warnings: Sequence[str]) -> str | None:
+    """The first finding that the exact posterior cures, without its advice."""
+    found = next((warning for warning in warnings if isinstance(warning, Inadequacy)), None)
+    return found and found.split(" Pass exact=True")[0]
+
+
+def runs_away(term: Term, etas: Array) -> bool:
+    """Probed at evenly spaced draws, and at the extremes of each entry."""
+    spaced = np.arange(0, len(etas), max(1, len(etas) // PROBED_DRAWS))
+    probes = etas[np.concatenate([spaced, etas.argmin(axis=0), etas.argmax(axis=0)])]
+    centre = etas[spaced].mean(axis=0)
+    return bool(term.record.family.divergent(term.record.data, centre + _STRETCH * (probes - centre)).any())
