@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_lrm._common import Seed, generator, whole_number
+from pymc_lrm._common import Array, NoDistributionError, Seed, generator, warn, whole_number
 from pymc_lrm._compat import Result, make_result
+from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.thinning import COST_OF_A_MEAN, kept_draws, with_draw_coords
 from pymc_lrm.families.capabilities import HasCovariates, HasFuture
 from pymc_lrm.rewriter.terms import pick_term
 from pymc_lrm.sampling.draws import TermDraws
 from pymc_lrm.sampling.labelling import Labeller
+
+_EXPLOSION = 100  # times the largest count seen
+_MOST_REPLACED = 0.1  # the share of paths; if more grow that far, it is a trend of the model
 
 
 def forecast(
@@ -24,6 +28,8 @@ def forecast(
     random_seed: Seed = None,
 ) -> Result:
     """Continue a `CMPINGARCH` series from its last count, once for each posterior draw.
+
+    If a few paths explode, they are replaced by others with a warning. If many do, it is an error.
 
     Parameters
     ----------
@@ -43,12 +49,40 @@ def forecast(
     steps = whole_number(steps, "steps", 1)
     chosen, family = pick_term(model, term, HasFuture, "CMPINGARCH")
     kept = kept_draws(idata, None, steps)
-    simulate = partial(family.forecast, rng=generator(random_seed), steps=steps)
-    paths = TermDraws.read(idata, chosen, model, kept).map(simulate, chosen.record.data.expanded())
+    rng = generator(random_seed)
+    data = chosen.record.data.expanded()
+
+    def simulate(data: Data, eta: Array) -> Array:
+        try:
+            return family.forecast(data, eta, rng, steps).astype(float)
+        except NoDistributionError:
+            return np.full(steps, np.inf)
+
+    paths = TermDraws.read(idata, chosen, model, kept).map(simulate, data)
+    paths = _without_explosions(paths, data.values.max(), chosen.name, rng)
     labeller = Labeller(model)
     labeller.dims[chosen.name] = ("step",)
     labeller.coords["step"] = np.arange(1, steps + 1)
     return make_result({"predictions": with_draw_coords(labeller.dataset({chosen.name: paths}), idata, kept)})
+
+
+def _without_explosions(paths: Array, largest_seen: float, name: str, rng: np.random.Generator) -> Array:
+    """Near ν = 0 one large count can feed on itself, and a single such path would decide every mean."""
+    exploded = paths.max(axis=-1) > _EXPLOSION * (largest_seen + 1)
+    if exploded.mean() > _MOST_REPLACED:
+        if np.isinf(paths).any():
+            share = np.isinf(paths).any(axis=-1).mean()
+            raise NoDistributionError(
+                f"{share:.0%} of the paths of {name} explode past any count that can be drawn, so the fitted "
+                "series is not stable. Forecast fewer steps, or give past_count a narrower prior."
+            )
+    elif exploded.any():
+        warn(
+            f"{exploded.mean():.2%} of the paths of {name} explode to over {_EXPLOSION} times the largest count "
+            "seen. They were replaced by others, so the forecast is conditional on there being no explosion."
+        )
+        paths[exploded] = rng.choice(paths[~exploded], exploded.sum())
+    return paths.astype(np.int64)
 
 
 def predict(

@@ -90,5 +90,5 @@ class Copy:
             start = original.rvs_to_initial_values[variable]
             start = self(start) if isinstance(start, Variable) else start
             self.model.register_rv(
-                new, name, dims=dims, default_transform=transform, transform=None, initval=start
+                new, name, dims=dims, default_transform=None, transform=transform, initval=start
             )

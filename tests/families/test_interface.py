@@ -73,7 +73,7 @@ def test_a_summed_likelihood_has_the_gradient_of_its_rows(name):
     slopes = [
         (likelihood.pointwise(eta + step) - likelihood.pointwise(eta - step)).sum() / 2e-6 for step in steps
     ]
-    np.testing.assert_allclose(likelihood.value_and_gradient(eta)[1], slopes, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(likelihood.whole.value_and_gradient(eta)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
 def test_a_simulator_resumes_from_a_state_that_it_leaves_alone():
