@@ -24,7 +24,7 @@ docs: $(ENV)
 
 # BRCA is the path of brca10.csv; without it the Gibbs benchmark simulates data.
 bench: $(ENV)
-	cd benchmarks && for script in peers regression startup scale cluster; do $(BIN)/python $$script.py || exit; done
+	cd benchmarks && for script in peers exact exact_calibration regression startup scale cluster; do $(BIN)/python $$script.py || exit; done
 	cd benchmarks && $(BIN)/python gibbs.py $(abspath $(BRCA))
 	cd benchmarks && $(BIN)/python coverage_study.py --more
 	cd benchmarks && $(BIN)/python random_models_study.py

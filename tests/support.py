@@ -63,6 +63,14 @@ def assert_gaussian(draws, mean, covariance):
             assert_mean(centred[..., i] * centred[..., j], covariance[i, j])
 
 
+def assert_close_posterior(draws, mean, covariance):
+    """What exact draws promise: means within 0.1 standard deviations, and widths within 10%."""
+    draws = np.reshape(draws, (-1, len(mean)))
+    sd = np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose((draws.mean(axis=0) - mean) / sd, 0, atol=0.1)
+    np.testing.assert_allclose(draws.std(axis=0) / sd, 1, atol=0.1)
+
+
 def assert_same_posterior(first, second, names):
     for name in names:
         one, other = (draws_of(result, name) for result in (first, second))

@@ -78,8 +78,8 @@ def _without_explosions(paths: Array, largest_seen: float, name: str, rng: np.ra
             )
     elif exploded.any():
         warn(
-            f"{exploded.mean():.2%} of the paths of {name} explode to over {_EXPLOSION} times the largest count "
-            "seen. They were replaced by others, so the forecast is conditional on there being no explosion."
+            f"{exploded.mean():.2%} of the paths of {name} explode to over {_EXPLOSION} times the largest "
+            "count seen. Others replace them, so the forecast is conditional on there being no explosion."
         )
         paths[exploded] = rng.choice(paths[~exploded], exploded.sum())
     return paths.astype(np.int64)

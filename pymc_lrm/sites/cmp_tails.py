@@ -93,12 +93,14 @@ def _quantile(probability: float, log_rate: float, dispersion: float) -> float:
         low = high
         high += stride
         stride *= 2
-    while low < (middle := np.floor((low + high) / 2)) < high:
+    while True:
+        middle = np.floor((low + high) / 2)
+        if middle in (low, high):
+            return high
         if _log_cdf(middle, log_rate, dispersion, whole).value < level:
             low = middle
         else:
             high = middle
-    return high
 
 
 @kernel

@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from gibbs_priors import PRIORS, features, prior_draws
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from scipy import stats
 from scipy.special import softmax
@@ -30,68 +31,6 @@ LOSS = lrm.quadratic_loss(lrm.CMP(), poisson_counts(), ratios=lrm.Direct())
 MINIMISER, NOISE = gaussian_posterior(LOSS, np.zeros((2, 2)), beta=BETA)
 
 
-def makalic_schmidt(one, two):
-    local = pm.InverseGamma("local", 0.5, 1 / pm.InverseGamma("psi", 0.5, 1, shape=two))
-    return pm.Normal("x", 0, pt.sqrt(local * pm.InverseGamma("tau", 2, 1, shape=one)))
-
-
-def one_of_each(one, two):
-    parts = [
-        pm.Normal("level", 1, 1, shape=one),
-        pm.Bernoulli("g", 0.4, shape=one) * pm.TruncatedNormal("x", 0.5, 1, lower=0.2, shape=one),
-    ]
-    return pt.concatenate(parts, axis=-1)
-
-
-# Each takes the shapes of a shared and of a local variable, so that it can also be drawn in bulk.
-PRIORS = {
-    "horseshoe": lambda one, two: pm.Normal(
-        "x", 0, pm.HalfCauchy("tau", 0.7, shape=one) * pm.HalfCauchy("local", 1, shape=two)
-    ),
-    "non-centred horseshoe": lambda one, two: (
-        pm.Normal("x", shape=two)
-        * pm.HalfStudentT("local", 3, 2, shape=two)
-        * pm.HalfNormal("tau", 0.5, shape=one)
-    ),
-    "positive horseshoe": lambda one, two: pm.HalfNormal(
-        "x", pm.HalfCauchy("local", pm.HalfCauchy("tau", 0.5, shape=one), shape=two)
-    ),
-    "inverse gamma horseshoe": makalic_schmidt,
-    "lasso": lambda one, two: pm.Laplace("x", 0.5, 1 / pm.Gamma("rate", 3, 2, shape=one), shape=two),
-    "positive lasso": lambda one, two: pm.Exponential(
-        "x", scale=pm.Exponential("tau", 1.5, shape=one), shape=two
-    ),
-    "student and half-cauchy": lambda one, two: pt.concatenate(
-        [pm.StudentT("x", nu=3, mu=0.5, sigma=0.4, shape=one), pm.HalfCauchy("c", 0.5, shape=one)], axis=-1
-    ),
-    "cauchy": lambda one, two: pm.Cauchy("x", 0.2, 0.3, shape=two),
-    "spike and slab": lambda one, two: (
-        pm.Bernoulli("g", pm.Beta("p", 2, 3, shape=one), shape=two)
-        * pm.Normal("x", 0, pm.HalfNormal("tau", 2, shape=one), shape=two)
-    ),
-    "switched slab with a mean": lambda one, two: pt.switch(
-        pm.Bernoulli("g", 0.6, shape=two), pm.Normal("x", 0.7, 0.5, shape=two), 0
-    ),
-    "positive spike and slab": lambda one, two: (
-        pm.Bernoulli("g", 0.5, shape=two) * pm.HalfNormal("x", 1.2, shape=two)
-    ),
-    "truncated slab": one_of_each,
-    "hierarchical": lambda one, two: pm.Normal(
-        "x", pm.Normal("mu", 0.5, 1, shape=one), tau=pm.Gamma("precision", 2, 0.5, shape=one), shape=two
-    ),
-    "non-centred hierarchical": lambda one, two: (
-        pm.HalfNormal("mu", 1, shape=one) + pm.HalfNormal("tau", 1, shape=one) * pm.Normal("x", shape=two)
-    ),
-}
-
-
-def prior_draws(name, size):
-    with pm.Model() as model:
-        theta = pm.Deterministic("theta", PRIORS[name]((size, 1), (size, 2)))
-    variables = [*model.free_RVs, theta]
-    return dict(zip([v.name for v in variables], pm.draw(variables, random_seed=5), strict=True))
-
-
 def build(name, shift=lambda: 0.0):
     with pm.Model() as model:
         theta = pm.Deterministic("theta", PRIORS[name]((1,), (2,)))
@@ -101,13 +40,9 @@ def build(name, shift=lambda: 0.0):
     return model
 
 
-def features(values, data=None):
-    """Bounded functions of every variable, and of the fit to the data."""
-    flat = np.concatenate(list(values.values()), axis=-1)
-    parts = [np.arctan(flat), np.arctan(flat) ** 2, np.arctan(flat * flat[..., -1:])]
-    if data is not None:
-        parts.append(np.arctan((values["theta"] - data) @ np.linalg.cholesky(np.linalg.inv(NOISE))) ** 2)
-    return np.concatenate(parts, axis=-1)
+def features_and_fit(values, data):
+    fit = np.arctan((values["theta"] - data) @ np.linalg.cholesky(np.linalg.inv(NOISE))) ** 2
+    return np.concatenate([features(values), fit], axis=-1)
 
 
 def joint_draws(name, size, rng):
@@ -143,7 +78,7 @@ def test_geweke_through_lrm_sample(name, rng):
         result = lrm.sample(1, tune=100, chains=1, model=model, random_seed=rng, progressbar=False)
         for key in after:
             after[key][k] = draws_of(result, key)[0, 0]
-    assert_no_drift(features(after, data) - features(before, data))
+    assert_no_drift(features_and_fit(after, data) - features_and_fit(before, data))
 
 
 class Restart(BlockedStep):
@@ -178,7 +113,7 @@ def test_geweke_through_pm_sample(name, rng):
         result = pm.sample(1500, tune=0, chains=1, step=step, compute_convergence_checks=False, **QUIET)
     after = {key: draws_of(result, key)[0] for key in before}
     assert np.mean(after["x"] != before["x"]) > 0.99
-    assert_no_drift(features(after, data) - features(before, data))
+    assert_no_drift(features_and_fit(after, data) - features_and_fit(before, data))
 
 
 def test_spike_and_slab_against_enumeration_in_three_dimensions():

@@ -1,0 +1,174 @@
+"""When ``exact="auto"`` corrects the closed form, and what it then gives on real data."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from support import QUIET, doubtful, draws_of, load, poisson_counts, shared_file
+
+import pymc_lrm as lrm
+
+pytestmark = doubtful
+
+FEW = np.array([0, 1, 1, 2, 2, 3, 5])
+
+
+def counts_model(counts, log_rate=(0, 3), **options):
+    with pm.Model() as model:
+        eta = {"log_rate": pm.Normal("a", *log_rate), "dispersion": pm.HalfNormal("nu", 3)}
+        pm.LRMPotential("y", lrm.CMP(), observed=counts, **eta, **options)
+    return model
+
+
+def separated(prior):
+    with pm.Model() as model:
+        pm.LRMPotential(
+            "y", lrm.ExponentialFamily(lambda x: x, 2), eta=prior("a", shape=1), observed=np.ones(9)
+        )
+    return model
+
+
+TRIGGERS = {
+    "too small": lambda: counts_model(FEW),
+    "boundary": lambda: counts_model(np.random.default_rng(0).negative_binomial(0.4, 0.2, 300)),
+    "Separation": lambda: separated(pm.Normal),
+    "prior has moved": lambda: counts_model(poisson_counts(), log_rate=(6, 0.01)),
+    "astronomical": lambda: counts_model(lrm.CMP().simulate(400, eta=[-0.1, 0.15], random_seed=1)),
+}
+
+
+@pytest.mark.parametrize("reason", TRIGGERS)
+def test_an_inadequate_quadratic_is_corrected_and_the_reason_is_stored(reason, tmp_path):
+    model = TRIGGERS[reason]()
+    lrm.sample(model=model, **QUIET).to_netcdf(tmp_path / "result.nc")
+    attributes = az.from_netcdf(tmp_path / "result.nc").posterior.attrs
+    assert attributes["method"] == "exact"
+    assert reason in attributes["exact_reason"]
+    assert "exact=True" not in attributes["exact_reason"] + attributes["y_warnings"]
+    assert lrm.sample(model=model, exact=False, **QUIET).attrs["method"] == "lrm"
+
+
+@pytest.mark.parametrize(
+    ("counts", "options"),
+    [
+        (poisson_counts(), {}),
+        (FEW, {"beta": 1.0}),
+        (FEW, {"ratios": lrm.Direct()}),
+        (FEW, {"weights": lrm.InverseMultiquadric()}),
+    ],
+)
+def test_an_adequate_or_a_chosen_loss_is_left_alone(counts, options):
+    model = counts_model(counts, **options)
+    result = lrm.sample(model=model, **QUIET)
+    assert result.attrs["method"] == "lrm"
+    assert "exact_reason" not in result.attrs
+    np.testing.assert_array_equal(
+        draws_of(result, "nu"), draws_of(lrm.sample(model=model, exact=False, **QUIET), "nu")
+    )
+
+
+def test_a_likelihood_that_must_be_simulated_is_not_taken_unasked():
+    with pm.Model():
+        pm.LRMPotential("y", lrm.Potts(2), coupling=pm.Normal("c"), observed=np.zeros((5, 5), int))
+        result = lrm.sample(**QUIET)
+    assert "Separation" in result.attrs["y_warnings"]
+    assert result.attrs["method"] == "lrm"
+
+
+def test_beside_a_chosen_loss_one_term_is_corrected_and_the_result_is_not_called_exact():
+    with counts_model(FEW) as model:
+        pm.LRMPotential("z", lrm.CMP(), log_rate=model["a"], dispersion=1.0, observed=FEW, beta=0.1)
+        result = lrm.sample(**QUIET)
+    assert (result.attrs["method"], result.attrs["y_likelihood"]) == ("lrm", "summed")
+    assert "z_likelihood" not in result.attrs
+
+
+def test_an_improper_exact_posterior_is_an_error_when_asked_for_and_otherwise_a_warning():
+    model = separated(pm.Flat)
+    with pytest.raises(ValueError, match="improper"):
+        lrm.sample(model=model, exact=True, **QUIET)
+    with pytest.warns(lrm.LRMWarning, match="not corrected.*improper"):
+        assert lrm.sample(model=model, **QUIET).attrs["method"] == "lrm"
+
+
+def elpd(result):
+    found = az.loo(lrm.compute_log_likelihood(result))
+    return getattr(found, "elpd", None) or found.elpd_loo
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_the_salamanders_have_no_runaway_draws():
+    table = pd.read_csv(shared_file("data/salamanders.csv"))
+    X = pd.get_dummies(table[["spp", "mined"]], drop_first=True, dtype=float)
+    X.insert(0, "intercept", 1.0)
+    with pm.Model():
+        site = pm.Normal("site", 0, pm.HalfNormal("sigma", 1), shape=23)
+        eta = {"coef": pm.Normal("coef", 0, 10, shape=8), "dispersion": pm.HalfNormal("nu", 5)}
+        pm.LRMPotential(
+            "y", lrm.CMPRegression(X, groups=table.site), group_effect=site, observed=table["count"], **eta
+        )
+        result = lrm.sample(**QUIET)
+        assert elpd(result) == pytest.approx(-835, abs=3)
+        assert draws_of(lrm.mean_effects(result), "mean_difference")[..., -1].mean() == pytest.approx(
+            -5.6, abs=0.3
+        )
+
+
+def couple_model():
+    table = load("couple.csv")
+    X = table[["EDUCATION", "ANXIETY"]].assign(intercept=1.0)
+    with pm.Model() as model:
+        eta = {"coef": pm.Normal("coef", 0, 10, shape=3), "dispersion": pm.HalfNormal("nu", 5)}
+        pm.LRMPotential("y", lrm.CMPRegression(X), observed=table.UPB, **eta)
+    return model, X
+
+
+def test_overdispersed_couples_have_finite_predictions_and_a_reference_that_agrees():
+    model, X = couple_model()
+    with model:
+        result = lrm.sample(**QUIET)
+        assert draws_of(lrm.predict(result, X), "y_mean", "predictions").mean() == pytest.approx(
+            2.28, abs=0.03
+        )
+        assert elpd(result) == pytest.approx(-763.4, abs=1)
+        reference = lrm.sample_reference(chains=2, cores=1, **QUIET)
+    assert draws_of(reference, "diverging", "sample_stats").mean() < 0.01
+    assert (
+        lrm.compare({"ours": result, "reference": reference}, reference="reference")["shift"].abs().max()
+        < 0.2
+    )
+
+
+def test_a_reference_chain_at_the_boundary_does_not_diverge():
+    result = lrm.sample_reference(500, chains=1, model=TRIGGERS["boundary"](), **QUIET)
+    assert draws_of(result, "diverging", "sample_stats").mean() < 0.01
+
+
+def series_model(series):
+    with pm.Model() as model:
+        eta = {"intercept": pm.Normal("a", 0, 3), "past_count": pm.Normal("b", 0, 3)}
+        pm.LRMPotential("y", lrm.CMPINGARCH(), dispersion=pm.HalfNormal("nu", 3), observed=series, **eta)
+    return model
+
+
+def test_polio_can_be_forecast():
+    with series_model(load("polio.csv").Cases.to_numpy(int)):
+        result = lrm.sample(**QUIET)
+        with pytest.warns(lrm.LRMWarning, match="explode"):
+            paths = draws_of(lrm.forecast(result, 12, random_seed=1), "y", "predictions")
+    assert paths[..., 0].mean() == pytest.approx(2.83, abs=0.3)
+    assert paths.mean() < 3
+
+
+@pytest.mark.parametrize("unstable", [4, 200])
+def test_a_few_paths_that_explode_are_replaced_and_many_are_an_error(unstable):
+    with series_model(poisson_counts()):
+        result = lrm.sample(400, chains=1, **QUIET)
+        result.posterior["b"].values[0, :unstable] = 9.0
+        if unstable > 40:
+            with pytest.raises(ValueError, match="50% of the paths of y explode"):
+                lrm.forecast(result, 30, random_seed=1)
+        else:
+            with pytest.warns(lrm.LRMWarning, match=r"1\.00% of the paths"):
+                assert draws_of(lrm.forecast(result, 30, random_seed=1), "y", "predictions").max() < 30
