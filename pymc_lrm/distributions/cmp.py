@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_parameters, check_parameters
 from pymc.distributions.distribution import Discrete
 from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lrm._common import Array
@@ -82,6 +83,10 @@ class ConwayMaxwellPoisson(Discrete):
     def icdf(value: Any, log_rate: Any, dispersion: Any) -> Any:
         """NaN for a probability outside [0, 1]."""
         counts = elementwise(Quantile(), value, log_rate, dispersion)
+        if value.owner is not None and isinstance(value.owner.op, RandomVariable):
+            # ``pm.Truncated`` draws by this function, and its variable takes the type of the result.
+            beyond = "the truncation lies too far in the tail to draw from, or the sum diverges"
+            return CheckAndRaise(ValueError, beyond)(counts, pt.all(counts < np.inf)).astype("int64")
         return check_icdf_parameters(counts, _converges(log_rate, dispersion), msg=_DIVERGES)
 
 

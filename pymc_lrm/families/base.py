@@ -102,6 +102,10 @@ class Family(ABC):
         """For each row of ``etas``, whether the model has no normalising constant there."""
         return np.zeros(len(etas), dtype=bool)
 
+    def floors(self, data: Data) -> Array:
+        """For each entry of η, a value below which the model is `divergent` whatever the others are."""
+        return np.full(self.layout(data).size, -np.inf)
+
     def divergent_conditionals(self, data: Data, etas: Array) -> Array:
         """Likewise, whether some site's conditional has none. Each may have one where the whole has not."""
         return self.divergent(data, etas)

@@ -64,6 +64,23 @@ def restricted(prior: Hierarchy, kept: Array) -> Hierarchy:
     return prior._replace(**taken, members=place[prior.members])
 
 
+def walled(prior: Hierarchy, floors: Array, matrix: Any) -> Hierarchy:
+    """With matrix·θ ≥ floors added to the box, wherever a row bounds one coefficient whose prior is fixed.
+
+    A path bounces off a wall that it knows of, whereas one that it runs into costs it the whole move.
+    """
+    lower = prior.lower.copy()
+    upper = prior.upper.copy()
+    for row in np.flatnonzero(floors > -np.inf):
+        slopes = np.eye(1, len(floors), row)[0] @ matrix
+        j = np.abs(slopes).argmax()
+        if np.count_nonzero(slopes) == 1 and np.isnan(prior.log_sd[j]):
+            wall = floors[row] / slopes[j]
+            if lower[j] < wall < upper[j]:
+                (lower if slopes[j] > 0 else upper)[j] = wall
+    return prior._replace(lower=lower, upper=upper)
+
+
 def sort_scales(prior: Hierarchy) -> tuple[Array, Array]:
     """For each coefficient the scales that are its alone, padded with −1; and all other scales."""
     alone = np.diff(prior.starts) == 1

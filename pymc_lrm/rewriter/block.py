@@ -12,7 +12,7 @@ from pymc_lrm._common import Array
 from pymc_lrm._densities import JointLikelihood, Pulled, Quadratic
 from pymc_lrm.posterior.corrected.kernel import Target
 from pymc_lrm.posterior.gaussian import Gaussian
-from pymc_lrm.posterior.hierarchy import State
+from pymc_lrm.posterior.hierarchy import State, walled
 from pymc_lrm.rewriter.structure import Structure
 from pymc_lrm.rewriter.terms import Term, TermLoss
 from pymc_lrm.symbolic.reader import ModelReader
@@ -63,8 +63,11 @@ class Block:
     def target(self, givens: Sequence[Array] = ()) -> Target:
         """What the corrected samplers take."""
         parts = [Pulled(loss.target(own), *design) for loss, own, design in self._each_term(givens)]
-        odds = self.prior.odds(self.structure.blank_atoms(givens))
-        hierarchy = self.prior.hierarchy._replace(odds=odds)
+        hierarchy = self.prior.hierarchy._replace(odds=self.prior.odds(self.structure.blank_atoms(givens)))
+        # Givens could move a wall, which the move that carries θ along with them does not allow for.
+        for term, (_, offset, matrix) in zip(self.terms, parts, strict=True):
+            if term.record.loss.is_exact and not self.structure.givens:
+                hierarchy = walled(hierarchy, term.record.family.floors(term.record.data) - offset, matrix)
         plain = self._unregularised(givens)
         surrogate = plain._replace(precision=self.prior.regularised(plain.precision.copy()))
         fixed = Quadratic(self.prior.precision + (surrogate.precision - plain.precision), self.prior.shift)

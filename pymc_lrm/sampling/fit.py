@@ -142,7 +142,7 @@ def fit(
         prior = replace(prior, pilot=box_pilot(belief, *bounds, *identity))
     if exact:
         found = exact_likelihood(family, data, prior, rng, progressbar=True)
-        corrected, diagnostics = exact_posterior(found, belief, *bounds, rng)
+        corrected, diagnostics = exact_posterior(found, belief, *bounds, family.floors(data), rng)
         for finding in diagnostics["warnings"]:
             warn(finding)
         return Fit(corrected, diagnostics, layout, rng)

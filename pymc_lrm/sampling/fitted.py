@@ -13,7 +13,7 @@ from pymc_lrm.loss.exact import MOST_SIMULATIONS, ExactLikelihood, uncured
 from pymc_lrm.posterior.corrected.chains import Sampler
 from pymc_lrm.posterior.corrected.kernel import Target
 from pymc_lrm.posterior.gaussian import Gaussian
-from pymc_lrm.posterior.hierarchy import Hierarchy
+from pymc_lrm.posterior.hierarchy import Hierarchy, walled
 from pymc_lrm.sampling.chains import Schedule
 from pymc_lrm.sampling.corrected import correct, run_chains
 
@@ -65,10 +65,15 @@ class ExactPosterior:
 
 
 def exact_posterior(
-    found: ExactLikelihood, belief: Quadratic, lower: Array, upper: Array, rng: np.random.Generator
+    found: ExactLikelihood,
+    belief: Quadratic,
+    lower: Array,
+    upper: Array,
+    floors: Array,
+    rng: np.random.Generator,
 ) -> tuple[ExactPosterior, dict[str, Any]]:
     """With its diagnostics."""
-    box = Hierarchy.of_box(lower, upper)
+    box = walled(Hierarchy.of_box(lower, upper), floors, np.eye(len(floors)))
     for remaining in reversed(range(MOST_SIMULATIONS)):
         target = Target(box, found.likelihood, belief, belief.plus(found.guide))
         states, sampler, chains = correct(target, rng, _EXACT_SCHEDULE)

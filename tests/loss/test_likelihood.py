@@ -51,7 +51,7 @@ def strip_density(grid):
     return lambda etas: etas @ total - strip_log_sums(etas, *grid.shape) - 0.5 * np.sum(etas**2, axis=1)
 
 
-def quadrature_about(density, draws, points=45):
+def quadrature_about(density, draws, points=100):
     reach = 7 * draws.std(axis=0)
     return grid_moments(
         density, *((x - r, x + r, points) for x, r in zip(draws.mean(axis=0), reach, strict=True))

@@ -33,7 +33,7 @@ TRIGGERS = {
     "too small": lambda: counts_model(FEW),
     "boundary": lambda: counts_model(np.random.default_rng(0).negative_binomial(0.4, 0.2, 300)),
     "Separation": lambda: separated(pm.Normal),
-    "prior has moved": lambda: counts_model(poisson_counts(), log_rate=(6, 0.01)),
+    "prior has moved": lambda: counts_model(poisson_counts(), log_rate=(40, 0.01)),
     "astronomical": lambda: counts_model(lrm.CMP().simulate(400, eta=[-0.1, 0.15], random_seed=1)),
 }
 

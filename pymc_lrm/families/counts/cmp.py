@@ -49,6 +49,9 @@ class CMP(RowFamily):
     def summaries(self, data: Data) -> dict[str, float]:
         return count_summaries(data.values)
 
+    def floors(self, data: Data) -> Array:
+        return np.array([-np.inf, 0.0])
+
     def divergent(self, data: Data, etas: Array) -> Array:
         log_rate, dispersion = etas.T
         return (dispersion < 0) | ((dispersion == 0) & (log_rate >= 0))

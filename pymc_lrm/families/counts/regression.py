@@ -161,6 +161,9 @@ class CMPRegression(RowFamily, HasCovariates):
         named = {f"mean of count × {name}": x for name, x in zip(self._covariates, products, strict=True)}
         return count_summaries(data.values) | named
 
+    def floors(self, data: Data) -> Array:
+        return np.append(super().floors(data)[:-1], 0.0 if self._Z is None else -np.inf)
+
     def divergent(self, data: Data, etas: Array) -> Array:
         if self._Z is None:
             return etas[:, -1] < 0

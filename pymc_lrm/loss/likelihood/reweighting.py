@@ -11,6 +11,7 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._densities import SecondOrder
+from pymc_lrm.data.tables import distinct_rows
 from pymc_lrm.loss.likelihood.ensembles import Ensemble, Paired, observed_information
 from pymc_lrm.sites.likelihoods import ListedStates
 
@@ -66,20 +67,25 @@ def _pooled(ensembles: Sequence[Ensemble], mirror: Array | None = None) -> Liste
     """A state's mirror image has the same base measure. That joins phases which no chain moves between."""
     etas = np.array([each.eta for each in ensembles])
     sizes = np.array([len(each.kept) for each in ensembles], dtype=float)
-    statistics = np.concatenate([each.kept for each in ensembles])
-    energies = statistics @ etas.T
-    if mirror is not None:
-        energies = np.logaddexp(energies, (statistics * mirror) @ etas.T)
-    log_sums = _log_sums(energies, sizes)
-    log_base = -_mixture(energies, np.log(sizes) - log_sums)[0]
+
+    def energies(statistics: Array) -> Array:
+        """Of each state under each ensemble, whose images count as one."""
+        own = statistics @ etas.T
+        return own if mirror is None else np.logaddexp(own, (statistics * mirror) @ etas.T)
+
+    statistics, counts = distinct_rows(np.concatenate([each.kept for each in ensembles]))
+    typical = energies(np.array([each.kept[-1] for each in ensembles]))
+    typical -= typical[:, :1]
+    start = (typical.diagonal() + typical[0]) / 2  # the trapezoid rule, from the first ensemble
+    table = energies(statistics)
+    log_sums = _log_sums(table - table[:, :1], counts, sizes, start)
+    log_base = np.log(counts) - _mixture(table, np.log(sizes) - log_sums)[0]
     if mirror is None:
         return ListedStates(statistics, log_base)
-    both = np.concatenate([statistics, statistics * mirror])
-    log_base = np.tile(log_base, 2)
-    matters = np.max(both @ etas.T - log_sums, axis=1) + log_base > _NEGLIGIBLE
-    # One side may be negligible throughout; some of it still has to stand as the wall that it is.
-    matters[len(statistics) :: 16] = matters[: len(statistics)] = True
-    return ListedStates(both[matters], log_base[matters])
+    images = statistics * mirror
+    matters = np.max(images @ etas.T - log_sums, axis=1) + log_base > _NEGLIGIBLE
+    matters[::16] = True  # images that are negligible here still stand as a wall further out
+    return ListedStates(np.concatenate([statistics, images[matters]]), np.append(log_base, log_base[matters]))
 
 
 def _mixture(energies: Array, log_shares: Array) -> tuple[Array, Array]:
@@ -91,24 +97,20 @@ def _mixture(energies: Array, log_shares: Array) -> tuple[Array, Array]:
     return (peak + np.log(total))[:, 0], parts / total
 
 
-def _log_sums(energies: Array, sizes: Array) -> Array:
-    """Each ensemble's log Z, up to one constant. They minimise a convex function."""
-    energies = energies - energies[:, :1]
-    starts = np.cumsum(sizes, dtype=int) - sizes.astype(int)
-    mean_energies = np.add.reduceat(energies, starts) / sizes[:, None]
-    log_sums = (mean_energies.diagonal() + mean_energies[0]) / 2  # the trapezoid rule, from the first
+def _log_sums(energies: Array, counts: Array, sizes: Array, log_sums: Array) -> Array:
+    """Each ensemble's log Z up to one constant, by Newton's method from a guess, on a convex function."""
     value = np.inf
     step = np.zeros(len(sizes))
     for _ in range(200):
         mixture, parts = _mixture(energies, np.log(sizes) - log_sums - step)
-        found = mixture.sum() + sizes @ (log_sums + step)
+        found = counts @ mixture + sizes @ (log_sums + step)
         if found > value:
             step /= 4
             continue
         log_sums = log_sums + step
         value = found
-        claimed = parts.sum(axis=0)
-        curvature = np.diag(claimed + 1e-6 * sizes) - parts.T @ parts
+        claimed = counts @ parts
+        curvature = np.diag(claimed + 1e-6 * sizes) - (parts.T * counts) @ parts
         step = np.linalg.solve(curvature, claimed - sizes)
         if step @ (claimed - sizes) < 1e-4:
             break

@@ -30,6 +30,7 @@ _WIDENING = 1.3  # of the posterior, for the η's at which to simulate
 _GOLDEN = 0.618  # steps of this share never repeat a quantile
 _FIRST_SWEEPS = 1100  # over the first batch: enough for the tolerated error near a phase transition
 _KEPT = 256  # of each ensemble
+_MOST_THINNING = 4  # beyond which longer runs help only a slow chain, and so grow warily
 _MOST_ENSEMBLES = 200
 _PROBES = 200  # draws at which the error is judged
 _MOST_DRIFT = 0.5  # standard deviations, beyond which third moments no longer describe a field's skew
@@ -103,11 +104,19 @@ def _reweighted(search: Search, ensembles: list[Paired], sweeps: int, draws: Arr
             error = error_at(draws)
             growth = _growth(search, error, chains.cost(count, sweeps))
             if not growth or len(ensembles) + count > _MOST_ENSEMBLES:
-                again = partial(_reweighted, search, ensembles, sweeps)
+                again = partial(_reweighted_about, search, ensembles, sweeps)
                 return SimulatedLikelihood(likelihood, centre, error, error_at, again)
-            sweeps = max(
-                round(sweeps * min(growth - 1, 14)), 2 * search.shortest_run
-            )  # the earlier ensembles still count
+            # The earlier ensembles still count.
+            wanted = max(round(sweeps * min(growth - 1, 14)), 2 * search.shortest_run)
+            sweeps = min(wanted, max(_MOST_THINNING * _KEPT, 2 * sweeps))
+
+
+def _reweighted_about(
+    search: Search, ensembles: list[Paired], sweeps: int, draws: Array
+) -> SimulatedLikelihood:
+    """For exact draws that lie elsewhere than the expansion foretold."""
+    sweeps = min(sweeps, _MOST_THINNING * _KEPT)
+    return _reweighted(replace(search, outlook=search.outlook.about(draws)), ensembles, sweeps, draws)
 
 
 def _centre_within(search: Search, likelihood: LogLikelihood, draws: Array) -> Settled:

@@ -17,7 +17,9 @@ Density = Callable[[Array], Array]  # the log, at each row
 _SHARES = np.array([0.9, 0.1])  # of a light-tailed t for the bulk, and a heavy-tailed one that bounds weights
 _HEAVY = 3.0  # degrees of freedom
 _MOST_TRIES = 100  # for each point
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 10
+_ALIKE = 0.1  # standard deviations
+_FEW = 5  # parameters, for which even one large weight points the way
 _HOPELESS = 0.01  # acceptance, below which the weights say too little to adapt by
 _GOOD = 0.6
 LEAST_ACCEPTANCE = 0.25
@@ -62,6 +64,13 @@ class Proposal:
         each = peaks - powers * np.log1p(np.sum(noise**2, axis=1, keepdims=True) / freedoms)
         return Weighted(points, density(points) - np.logaddexp(*each.T))
 
+    def is_like(self, other: "Proposal") -> bool:
+        spread = np.sqrt(other.covariance.diagonal())
+        changes = np.r_[self.mean - other.mean, np.sqrt(self.covariance.diagonal()) - spread] / np.tile(
+            spread, 2
+        )
+        return bool(np.abs(changes).max() < _ALIKE)
+
     def adapted(self, points: Array, weights: Array) -> "Proposal":
         """Moved towards the weighted moments, as far as their effective number warrants."""
         effective = 1 / (weights @ weights)
@@ -85,17 +94,16 @@ class Independence:
     @classmethod
     def tuned(cls, rng: np.random.Generator, density: Density, proposal: Proposal) -> "Independence":
         size = min(500 + 50 * len(proposal.mean), 2000)
-        previous = 0.0
         for _ in range(_MOST_ROUNDS):
             pilot = proposal.weighted(rng, density, size)
             if len(pilot.points) < size:
                 return cls(density, proposal, pilot, 0.0)
             weights = scipy.special.softmax(pilot.log_weights)
             acceptance = _expected_acceptance(weights)
-            proposal = proposal.adapted(pilot.points, weights)
-            if not _HOPELESS < acceptance < _GOOD or acceptance < 1.1 * previous:
+            before, proposal = proposal, proposal.adapted(pilot.points, weights)
+            is_hopeless = acceptance < _HOPELESS and len(proposal.mean) > _FEW
+            if acceptance > _GOOD or is_hopeless or proposal.is_like(before):
                 break
-            previous = acceptance
         return cls(density, proposal, pilot, acceptance)
 
     @property

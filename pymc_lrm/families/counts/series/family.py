@@ -115,6 +115,9 @@ class CMPINGARCH(RowFamily, HasFuture, DraftsTerm):
         lags = {f"autocorrelation at lag {k}": centred[k:] @ centred[:-k] / variance for k in (1, 2, 3)}
         return count_summaries(data.values) | lags
 
+    def floors(self, data: Data) -> Array:
+        return np.array([-np.inf, -np.inf, 0.0])
+
     def divergent(self, data: Data, etas: Array) -> Array:
         return etas[:, 2] < 0
 
