@@ -5,7 +5,7 @@ nav:
   - Choosing a family: families.md
   - Priors and their routes: priors.md
   - Calibration and trust: calibration.md
-  - Comparing with exact Bayes: exact-bayes.md
+  - Exact Bayes: exact-bayes.md
   - Your own family: custom.md
   - Large data: large-data.md
   - Troubleshooting: troubleshooting.md

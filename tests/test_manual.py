@@ -63,6 +63,9 @@ def custom(names):
 
 
 def exact_bayes(names):
+    assert names["idata"].attrs["method"] == "exact"
+    assert_covers(names["field"], coupling=0.9)
+    assert names["field"].attrs["monte_carlo_error"] < stated("exact-bayes.md", "settles for up to # as")
     table = lrm.compare(names["results"])
     assert table["shift"].abs().max() < 0.3
     assert table.overlap.min() > 0.8

@@ -54,7 +54,7 @@ class Tracer:
     # From a state, η, a generator and a number of sweeps. The statistics have `width` rows for each sweep.
     run: Callable[[Any, Array, np.random.Generator, int], Simulated]
     start: Any
-    sites: int  # updated in a sweep
+    cost: int  # of a sweep, in updates of one site of a lattice
     width: int = 1
     units: float = 1.0  # how many of what a row of statistics describes the data hold
     mirror: Array | None = None  # the signs that T takes under a symmetry of the sample space

@@ -34,6 +34,8 @@ _NARROW = 20  # columns, up to which the patterns' memory is not counted: such r
 class MultivariateFamily(RowFamily):
     """Independent rows, each with a statistic of its own."""
 
+    site_cost = 8  # of simulating one, in updates of a lattice's site
+
     @abstractmethod
     def row_statistics(self, rows: Array) -> Table: ...
 
@@ -69,8 +71,8 @@ class MultivariateFamily(RowFamily):
         """Its chains start at evenly spaced rows."""
         places = np.arange(_CHAINS) * len(data.values) // _CHAINS
         chains = replace(data, values=np.asarray(data.values[places]), frequencies=None)
-        sites = _CHAINS * len(data.columns)
-        return Tracer(partial(self._trace, chains), chains.values, sites, _CHAINS, _count(data))
+        cost = _CHAINS * len(data.columns) * self.site_cost
+        return Tracer(partial(self._trace, chains), chains.values, cost, _CHAINS, _count(data))
 
     def _trace(
         self, data: Data, values: Array, eta: Array, rng: np.random.Generator, sweeps: int

@@ -76,6 +76,16 @@ def test_a_summed_likelihood_has_the_gradient_of_its_rows(name):
     np.testing.assert_allclose(likelihood.whole.value_and_gradient(eta)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_nothing_below_a_floor_has_a_distribution(name):
+    family, observed, expected = CASES[name]
+    data = family.read(observed, None)
+    floors = family.floors(data)
+    assert floors.shape == (len(expected),)
+    below = np.where(np.diag(floors > -np.inf), floors - 1e-9, 0.5)[floors > -np.inf]
+    assert not len(below) or family.divergent(data, below).all()
+
+
 def test_a_simulator_resumes_from_a_state_that_it_leaves_alone():
     family = lrm.Ising()
     assert isinstance(family, Simulable)

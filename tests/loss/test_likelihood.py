@@ -24,6 +24,7 @@ from support import (
 import pymc_lrm as lrm
 from pymc_lrm import _progress
 from pymc_lrm.loss.likelihood import ensembles, simulated
+from pymc_lrm.loss.likelihood.search import Search
 
 pytestmark = doubtful
 
@@ -231,7 +232,7 @@ def test_cores_do_not_change_the_result_and_long_work_shows_a_bar(monkeypatch, c
 
 
 def test_an_error_that_the_work_allowed_cannot_remove_is_a_warning(monkeypatch):
-    monkeypatch.setattr(simulated, "_MOST_WORK", 1e5)
+    monkeypatch.setattr(simulated, "MOST_WORK", 1e5)
     table = all_states(range(4), 2)
     with pytest.warns(lrm.LRMWarning, match="Monte Carlo error of"):
         fit = lrm.fit(
@@ -258,6 +259,21 @@ def test_refusals(rng):
     attracted = rng.poisson(2, (200, 2)) + rng.poisson(2, (200, 1))
     with pytest.raises(ValueError, match=r"cannot be normalised.*max_count"):
         lrm.fit(lrm.CMPGraph(), attracted, exact=True)
+
+
+def test_a_search_that_stopped_in_the_wrong_place_is_taken_up_again(monkeypatch):
+    settle = Search.settle
+    calls = []
+
+    def hasty(self, point, sweeps):
+        calls.append(point)
+        return self.look(point - [0, 0.5], sweeps) if len(calls) == 1 else settle(self, point, sweeps)
+
+    monkeypatch.setattr(Search, "settle", hasty)
+    grid = lrm.Ising().simulate((200, 6), eta=[0.05, 0.3], random_seed=1)
+    draws = lrm.fit(lrm.Ising(), grid, prior_cov=1.0, exact=True, random_seed=1).draw(8000)
+    assert len(calls) > 1
+    assert_close_posterior(draws, *quadrature_about(strip_density(grid), draws, 30))
 
 
 def test_the_ice_sheet():

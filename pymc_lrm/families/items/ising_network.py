@@ -27,6 +27,7 @@ from pymc_lrm.sites.base import Sites, Table
 from pymc_lrm.sites.finite import spin_sites
 from pymc_lrm.sites.likelihoods import Normaliser
 
+_MOST_ITEMS_LISTED = 10  # up to which a list of the states is quicker
 _MOST_ITEMS_SUMMED = 20
 _MOST_ITEMS_DRAWN_EXACTLY = 14
 
@@ -40,6 +41,7 @@ class IsingNetwork(MultivariateFamily, HasEdges):
     """
 
     sweeps = 200
+    site_cost = 3
 
     def read(self, observed: Any, frequencies: Any) -> Data:
         data = read_rows(inputs.labels(observed, "observed"), observed, frequencies)
@@ -71,11 +73,16 @@ class IsingNetwork(MultivariateFamily, HasEdges):
     def row_statistics(self, rows: Array) -> Table:
         return Table(np.hstack([rows, pair_products(rows)]), np.zeros(len(rows)))
 
+    def site_states(self) -> Array:
+        return np.array([-1.0, 1.0])
+
     def attractions(self, data: Data, etas: Array) -> Array:
         return etas[..., self.layout(data).place("coupling")]
 
     def normaliser(self, data: Data) -> Normaliser | None:
         items = len(data.columns)
+        if items <= min(_MOST_ITEMS_LISTED, _MOST_ITEMS_SUMMED):
+            return super().normaliser(data)
         return SpinSums(items) if items <= _MOST_ITEMS_SUMMED else None
 
     def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:

@@ -21,6 +21,8 @@ from pymc_lrm.sites.dependence import MarkovField
 from pymc_lrm.sites.finite import spin_sites
 from pymc_lrm.sites.patterns import Patterns
 
+_COVARIATES_LIKE_A_SITE = 20  # adding up this many takes as long as updating a site
+
 
 class Autologistic(Family, Simulable):
     """Spins s = ±1 on a graph, p(s) ∝ exp(Σ sᵢ·Xᵢ·coef + coupling·Σ sᵢsⱼ), with each edge counted once.
@@ -126,7 +128,8 @@ class Autologistic(Family, Simulable):
             each = [2 * np.column_stack([sums, agreements]) - totals for agreements, sums in traces]
             return Simulated(states, np.sum(each, axis=0))
 
-        return Tracer(run, start, start.size, mirror=np.append(-np.ones(design.shape[1]), 1.0))
+        cost = start.size * (1 + design.shape[1] // _COVARIATES_LIKE_A_SITE)
+        return Tracer(run, start, cost, mirror=np.append(-np.ones(design.shape[1]), 1.0))
 
     def summaries(self, data: Data) -> dict[str, float]:
         spins = self._spins(data)

@@ -120,10 +120,13 @@ def _trace(
             _swendsen_wang(rng, states, size, coupling, pull, held, edges.first, edges.second, edges.weights)
         _single_sites(rng, states, form, against, neighbours)
         agreements[sweep] = _agreement(states, edges.first, edges.second, edges.weights)
+        total = sums[sweep]
         for site in range(states.size):
-            second = states[site] == 1
-            for column in range(design.shape[1]):
-                sums[sweep, column] += second * design[site, column]
+            if design.shape[1] == 1:  # no branch, which half the sites would mispredict
+                total[0] += (states[site] == 1) * design[site, 0]
+            elif states[site] == 1:
+                for column in range(total.size):
+                    total[column] += design[site, column]
     return agreements, sums
 
 

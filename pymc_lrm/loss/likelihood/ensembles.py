@@ -14,6 +14,7 @@ from pymc_lrm._threads import CORES, threads_for
 from pymc_lrm.families.capabilities import Tracer
 
 CHAINS = 4  # whatever the number of cores, which so cannot change a result
+MOST_WORK = 2e9  # site updates for one likelihood: about a minute
 _LEAST_BURN = 5  # sweeps
 _BURN_SHARE = 0.1
 _LEAST_SEEN = 0.02  # the share of the information in any direction that the observed sites are taken to hold
@@ -51,7 +52,7 @@ class Chains:
     def cost(self, ensembles: int, sweeps: int) -> float:
         """In site updates."""
         passes = 1 if self.tracer.clamped is None else 2
-        return float(passes * ensembles * (sweeps + _burn(sweeps)) * self.tracer.sites)
+        return float(passes * ensembles * (sweeps + _burn(sweeps)) * self.tracer.cost)
 
     def run(self, etas: Sequence[Array], sweeps: int, keep: int) -> list[Paired]:
         """The chains share out the η's, whose number is a multiple of theirs. ``keep`` is for each."""
@@ -82,7 +83,7 @@ class Chains:
         return [results[k % CHAINS][1][k // CHAINS] for k in range(len(etas))]
 
     def _ensemble(self, tracer: Tracer, state: Any, job: "_Job") -> tuple[Any, Ensemble]:
-        chunk = math.ceil(_CHUNK / max(tracer.sites, tracer.width * len(job.eta)))
+        chunk = math.ceil(_CHUNK / max(tracer.cost, tracer.width * len(job.eta)))
         stride = math.ceil(job.sweeps * tracer.width / job.keep)
         stride += stride % 2 == 0 and tracer.width > 1  # an even one would always pick the same rows
         total = np.zeros(len(job.eta))
@@ -92,7 +93,7 @@ class Chains:
                 raise _InterruptedError
             sweeps = min(chunk, -start if start < 0 else job.sweeps - start)
             state, statistics = tracer.run(state, job.eta, job.rng, sweeps)
-            self.progress.advance(sweeps * tracer.sites)
+            self.progress.advance(sweeps * tracer.cost)
             if start >= 0:
                 total += statistics.sum(axis=0)
                 kept.append(statistics[-start * tracer.width % stride :: stride].copy())

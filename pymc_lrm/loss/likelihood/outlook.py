@@ -24,6 +24,15 @@ class Outlook:
     def dimension(self) -> int:
         return len(self.belief.shift)
 
+    @cached_property
+    def _noise(self) -> Array:
+        """Its rows are orthogonal, so that the draws have exactly the right covariance."""
+        pairs = max(_PAIRS, self.dimension)
+        return (
+            np.sqrt(pairs)
+            * np.linalg.qr(np.random.default_rng(0).standard_normal((pairs, self.dimension)))[0].T
+        )
+
     def about(self, draws: Array) -> "Outlook":
         return replace(self, known=draws)
 
@@ -36,8 +45,7 @@ class Outlook:
             return draws
         root = lenient_cholesky(prior.restrict(loss.precision) + self.belief.precision)
         mean = solve(root, prior.restrict_linear(loss.precision, loss.shift) + self.belief.shift)
-        noise = np.random.default_rng(0).standard_normal((self.dimension, _PAIRS))
-        moves = scipy.linalg.solve_triangular(root, noise, lower=True, trans="T").T
+        moves = scipy.linalg.solve_triangular(root, self._noise, lower=True, trans="T").T
         thetas = mean + np.stack([moves, -moves], axis=1).reshape(-1, self.dimension)
         return thetas if prior.basis is None else prior.offset + thetas @ prior.basis.T
 

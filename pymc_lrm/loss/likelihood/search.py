@@ -13,7 +13,14 @@ import numpy as np
 
 from pymc_lrm._common import Array, NoDistributionError
 from pymc_lrm._densities import Quadratic, SecondOrder
-from pymc_lrm.loss.likelihood.ensembles import CHAINS, Chains, Paired, covariance_of, observed_information
+from pymc_lrm.loss.likelihood.ensembles import (
+    CHAINS,
+    MOST_WORK,
+    Chains,
+    Paired,
+    covariance_of,
+    observed_information,
+)
 from pymc_lrm.loss.likelihood.outlook import Outlook
 
 _MOST_ROUNDS = 80
@@ -90,6 +97,8 @@ class Search:
             step = self.outlook.centre(here.quadratic(ridge)) - here.point
             if step @ (here.information + ridge) @ step <= 1 + 4 * noise + _JITTER * len(step):
                 return here
+            if self.chains.work > 2 * MOST_WORK:
+                break
             foreseen = here.information + ridge + stiffness
             if stiffness.any():
                 step = self.outlook.centre(here.quadratic(ridge + stiffness)) - here.point
@@ -114,7 +123,7 @@ class Search:
             self.chains.states = states
             stiffness = stiffness + np.outer(change, change) / met * min(1.0, 3 * bend / (share * met))
         raise ValueError(
-            f"The simulated likelihood found no maximum in {_MOST_ROUNDS} rounds. The simulator may be "
+            "The simulated likelihood found no maximum in the work that it is allowed. The simulator may be "
             "stuck on one side of a phase transition. Use lrm.sample_reference(), or narrower priors."
         )
 

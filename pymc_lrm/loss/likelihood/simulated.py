@@ -11,7 +11,8 @@ from pymc_lrm._ascent import Settled, settle
 from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood, SecondOrder
 from pymc_lrm.loss.likelihood import moments
-from pymc_lrm.loss.likelihood.ensembles import CHAINS, Paired
+from pymc_lrm.loss.likelihood.ensembles import CHAINS, MOST_WORK, Paired
+from pymc_lrm.loss.likelihood.outlook import Outlook
 from pymc_lrm.loss.likelihood.reweighting import ReweightedLikelihood, jackknife_error
 from pymc_lrm.loss.likelihood.search import Search, Sighting, scatter
 
@@ -19,17 +20,17 @@ from pymc_lrm.loss.likelihood.search import Search, Sighting, scatter
 AIM = 0.02
 TOLERATED = 0.1  # above which the result comes with a warning
 _EASY_WORK = 1.5e6  # site updates for each parameter, beyond which the aim loosens with the root of the work
-_MOST_WORK = 2e9
 MOST_PARAMETERS = 1000
 
 # A field is reweighted if it has few parameters, or a few more and few sites.
 _FEW = 3
 _FEW_MORE = 12
-_SMALL = 3000  # sites
+_SMALL = 3000  # site updates in a sweep
 _WIDENING = 1.3  # of the posterior, for the η's at which to simulate
 _GOLDEN = 0.618  # steps of this share never repeat a quantile
 _FIRST_SWEEPS = 1100  # over the first batch: enough for the tolerated error near a phase transition
 _KEPT = 256  # of each ensemble
+_ASTRAY = 4.0  # standard deviations of a batch's design, beyond which it says nothing
 _MOST_THINNING = 4  # beyond which longer runs help only a slow chain, and so grow warily
 _MOST_ENSEMBLES = 200
 _PROBES = 200  # draws at which the error is judged
@@ -51,7 +52,7 @@ def simulate_likelihood(search: Search, start: Array) -> SimulatedLikelihood:
     dimension = search.outlook.dimension
     with search.chains.progress:
         sighting = search.settle(start, search.shortest_run)
-        if tracer.width == 1 and dimension <= (_FEW_MORE if tracer.sites <= _SMALL else _FEW):
+        if tracer.width == 1 and dimension <= (_FEW_MORE if tracer.cost <= _SMALL else _FEW):
             return _by_reweighting(search, sighting)
         return _by_moments(search, sighting)
 
@@ -64,9 +65,9 @@ def _growth(search: Search, error: float, cost: float) -> float:
     """How many times longer the next run should be than one with this error and cost; 0 for no more."""
     work = search.chains.work
     is_enough = partial(_is_enough, dimension=min(search.outlook.dimension, 50))
-    if is_enough(error, work) or work + 2 * cost > _MOST_WORK:
+    if is_enough(error, work) or work + 2 * cost > MOST_WORK:
         return 0
-    affordable = [times for times in (1.5, 2, 3, 4, 6, 9, 14, 20, 30) if work + times * cost <= _MOST_WORK]
+    affordable = [times for times in (1.5, 2, 3, 4, 6, 9, 14, 20, 30) if work + times * cost <= MOST_WORK]
     enough = (x for x in affordable if is_enough(1.1 * error / math.sqrt(x), work + x * cost))
     return next(enough, affordable[-1])
 
@@ -99,7 +100,18 @@ def _reweighted(search: Search, ensembles: list[Paired], sweeps: int, draws: Arr
             ensembles = ensembles + chains.run(_design(draws, count, len(ensembles) // count), sweeps, _KEPT)
             likelihood = ReweightedLikelihood.of(ensembles, mirror)
             centre = _centre_within(search, likelihood, draws)
+            spread = np.maximum(draws.std(axis=0), 1e-9)
+            if np.any(np.abs(centre.point - draws.mean(axis=0)) > _ASTRAY * spread):
+                # A slow chain stays near the observed data for a while, wherever η is.
+                sighting = search.settle(draws.mean(axis=0), sweeps // 2)
+                draws = search.outlook.draws(sighting.quadratic(search.ridge))
+                ensembles = []
+                sweeps *= 2
+                continue
             draws = search.outlook.draws(centre.quadratic)
+            draws = centre.point + (draws - centre.point) / max(
+                1.0, np.max(draws.std(axis=0) / spread) / _ASTRAY
+            )
             error_at = partial(_probed_error, likelihood, ensembles, mirror)
             error = error_at(draws)
             growth = _growth(search, error, chains.cost(count, sweeps))
@@ -141,9 +153,11 @@ def _by_moments(search: Search, sighting: Sighting) -> SimulatedLikelihood:
     while True:
         draws = outlook.draws(sighting.quadratic(search.ridge))
         moves = draws - draws.mean(axis=0)
-        drifts = moments.drifts(sighting, tracer.units, moves)
-        noise = scatter(outlook, sighting.information, sighting.gradients + drifts) / outlook.dimension
-        error = _error_about(sighting, noise, draws)
+        drift, doubt = _shrunk(outlook, sighting.information, moments.drifts(sighting, tracer.units, moves))
+        noise = scatter(outlook, sighting.information, sighting.gradients) / outlook.dimension
+        # The drift comes from the statistics that are kept, so once they are thinned no longer run helps.
+        keeps_all = len(sighting.ensembles[0].free.kept) == sweeps * tracer.width
+        error = _error_about(sighting, noise + doubt * keeps_all, draws)
         if not (growth := _growth(search, min(error, 1.0), search.chains.cost(CHAINS, sweeps))):
             break
         sweeps = round(sweeps * max(growth, 2))
@@ -152,9 +166,9 @@ def _by_moments(search: Search, sighting: Sighting) -> SimulatedLikelihood:
     def again(draws: Array) -> SimulatedLikelihood:
         return simulate_likelihood(replace(search, outlook=outlook.about(draws)), draws.mean(axis=0))
 
-    drift = drifts.mean(axis=0)
     centre = Settled(sighting.point, SecondOrder(0.0, sighting.gradient, sighting.information))
-    error_at = partial(_error_about, sighting, noise)
+    error_at = partial(_error_about, sighting, noise + doubt)
+    error = error_at(draws)
     if tracer.width > 1:
         return SimulatedLikelihood(
             moments.listed(sighting, tracer.units, moves, drift), centre, error, error_at, again
@@ -163,6 +177,14 @@ def _by_moments(search: Search, sighting: Sighting) -> SimulatedLikelihood:
     return SimulatedLikelihood(
         likelihood, centre, error, error_at, again, _skew_notes(search, sighting, drift, draws)
     )
+
+
+def _shrunk(outlook: Outlook, information: Array, drifts: Array) -> tuple[Array, float]:
+    """The chains' mean drift, times the share that is not noise; and its squared error in a direction."""
+    noise = scatter(outlook, information, drifts)
+    size = outlook.squared_shifts(information, drifts.mean(axis=0, keepdims=True))[0]
+    share = 1 - noise / size if size > noise else 0.0
+    return share * drifts.mean(axis=0), share * noise / outlook.dimension
 
 
 def _error_about(sighting: Sighting, noise: float, draws: Array) -> float:

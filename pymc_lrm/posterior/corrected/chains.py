@@ -115,7 +115,7 @@ def centred(rng: np.random.Generator, target: Target) -> tuple[Target, Array]:
 
     start = _typical(target, _closed_form(rng, target))
     settled = settle(target.likelihood, start.slab * start.included, centre_of)
-    return under(settled.quadratic), settled.point
+    return target.expanded(settled.quadratic, settled.point), settled.point
 
 
 @dataclass(frozen=True)
@@ -223,7 +223,7 @@ def _expanded_over(target: Target, thetas: Array) -> Target:
     probes = thetas[:: max(1, len(thetas) // _GRADIENTS)]
     gradient = np.mean([target.likelihood.value_and_gradient(theta)[1] for theta in probes], axis=0)
     expansion = SecondOrder(0.0, gradient, information).about(probes.mean(axis=0))
-    return replace(target, surrogate=expansion.plus(target.fixed))
+    return target.expanded(expansion, centre)
 
 
 def split_r_hat(runs: Sequence[Run]) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,14 @@ class Target:
     likelihood: LogLikelihood
     fixed: Quadratic  # the other priors
     surrogate: Quadratic  # of the likelihood and those
+    pressure: Array | float = 0.0  # the precision that each coefficient gains from leaning on a wall
+
+    def expanded(self, quadratic: Quadratic, centre: Array) -> "Target":
+        """With this for the likelihood. Against a wall a posterior is exponential, with its slope as rate."""
+        surrogate = quadratic.plus(self.fixed)
+        slope = surrogate.value_and_gradient(centre)[1]
+        leans = np.isfinite(np.where(slope < 0, self.prior.lower, self.prior.upper))
+        return replace(self, surrogate=surrogate, pressure=leans * slope**2)
 
     def excess(self, theta: Array) -> float:
         """Of the exact log-density over the surrogate."""
@@ -166,7 +174,7 @@ def _move_slabs(
         return value + 0.5 * (point @ (shift + slope) - gap @ pull), gradient[live] + slope - pull
 
     lower, upper = prior.lower[live], prior.upper[live]
-    narrowness = 12 / (upper - lower) ** 2  # the precision of a uniform distribution
+    narrowness = (12 / (prior.upper - prior.lower) ** 2 + target.pressure)[live]  # 12 as for a uniform
     metric = target.surrogate.precision[live][:, live] + np.diag(own + narrowness)
     with np.errstate(all="ignore"):
         slab[live], acceptance = hamiltonian_move(rng, density, slab[live], metric, (lower, upper), step_size)
