@@ -48,14 +48,11 @@ def scalar_draws(
 def _reference(results: Mapping[str, Result], reference: str | None) -> str:
     if reference is not None and reference not in results:
         raise ValueError(f"reference must be one of {listing(map(repr, results))}, not {reference!r}.")
-    exact = [
-        name
-        for name, x in results.items()
-        if group(x, "posterior").attrs.get("method") in ("exact", "exchange")
-    ]
-    return reference or next(
-        iter(exact or [name for name in results if name in ("exact", "reference")]), list(results)[-1]
-    )
+    attributes = {name: group(result, "posterior").attrs for name, result in results.items()}
+    exact = [name for name, own in attributes.items() if own.get("method") in ("exact", "exchange")]
+    independent = [name for name in exact if "exact_reason" not in attributes[name]]
+    named = [name for name in results if name in ("exact", "reference")]
+    return reference or (independent or named or exact or [list(results)[-1]])[0]
 
 
 def compare(
@@ -74,7 +71,8 @@ def compare(
     var_names : sequence of str, optional
         The default is every variable that the results share.
     reference : str, optional
-        The default is the exact result of `sample_reference` if there is one, and else the last.
+        The default is the exact result of `sample_reference` if there is one, then one named "exact" or
+        "reference", then one that `sample` corrected, and else the last.
     prob : float
         The probability of the equal-tailed intervals.
 

@@ -10,6 +10,11 @@ from pymc_lrm.sites.patterns import AnyPatterns, Patterns
 # From entries of η to their names, as a phrase.
 Namer = Callable[[Array], str]
 
+_ADVICE = (
+    " Pass exact=True, which lrm.sample does by itself for a summed likelihood with default options, or "
+    "check the fit with lrm.sample_reference()."
+)
+
 
 class Inadequacy(str):
     """A finding that the quadratic form misses the likelihood, which the exact posterior cures."""
@@ -18,10 +23,12 @@ class Inadequacy(str):
 
     @classmethod
     def of(cls, fault: str) -> "Inadequacy":
-        return cls(
-            f"{fault} Pass exact=True, which lrm.sample does by itself for a summed likelihood with default "
-            "options, or check the fit with lrm.sample_reference()."
-        )
+        """With the usual advice."""
+        return cls(fault + _ADVICE)
+
+    @property
+    def fault(self) -> str:
+        return self.removesuffix(_ADVICE)
 
 
 class Curvature(NamedTuple):

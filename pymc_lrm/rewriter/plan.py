@@ -166,7 +166,8 @@ class Analysis:
     @property
     def is_self_contained(self) -> bool:
         """Whether the blocks hold every variable, so that nothing needs PyMC's samplers."""
-        return len(self.variables) == len(self.reader.free) > 0
+        is_conditional = any(block.givens for block in self.blocks)  # on a ``pm.Data``, say
+        return len(self.variables) == len(self.reader.free) > 0 and not is_conditional
 
     @property
     def claimed(self) -> set[Variable]:

@@ -15,7 +15,7 @@ from pymc_lrm.posterior.corrected.kernel import Target
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.hierarchy import Hierarchy, walled
 from pymc_lrm.sampling.chains import Schedule
-from pymc_lrm.sampling.corrected import correct, run_chains
+from pymc_lrm.sampling.exact.chains import correct, run_chains
 
 _TRUNCATED_DRAWS = 40_000
 _EXACT_SCHEDULE = Schedule(2000, None, [{}] * 4, CORES, progressbar=False)

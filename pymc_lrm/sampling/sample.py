@@ -2,22 +2,21 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
 
-from pymc_lrm._common import Seed, generator, warn, whole_number
+from pymc_lrm._common import Seed, generator, whole_number
 from pymc_lrm._compat import Result
 from pymc_lrm._threads import CORES
 from pymc_lrm.rewriter.plan import Analysis
-from pymc_lrm.rewriter.terms import Term
 from pymc_lrm.sampling.arguments import needing_pymc, starting_values
 from pymc_lrm.sampling.chains import Schedule
-from pymc_lrm.sampling.exact import RUNAWAY, Outcome, inadequacy, may_be_corrected, runs_away, sample_exactly
-from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled
+from pymc_lrm.sampling.exact.automatic import sample_and_check
+from pymc_lrm.sampling.exact.terms import Outcome, sample_exactly
+from pymc_lrm.sampling.job import OwnJob, PyMCJob
 from pymc_lrm.sampling.pointwise import compute_log_likelihood, take_log_likelihood_request
-from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS, posterior_findings
 from pymc_lrm.sampling.results import annotate, term_attributes
 
 # Arguments of ``pm.sample`` that are tied to the model as it stands, or leave no result to check.
@@ -82,7 +81,6 @@ def sample(
     pointwise = take_log_likelihood_request(kwargs, model)
     asked = needing_pymc(kwargs)
     starts = starting_values(model, kwargs.get("initvals"), chains)
-
     exact = _exactness(exact, asked)
     shown = bool(progressbar) and not kwargs.get("quiet")
 
@@ -97,11 +95,11 @@ def sample(
             return job.as_it_stands(random_seed)
 
     if exact is True:
-        done = _Done(sample_exactly(job, analysis.terms, generator(random_seed), shown), "as asked")
+        outcome = sample_exactly(job, analysis.terms, "as asked", generator(random_seed), shown)
     else:
-        done = _sample_and_check(job, random_seed, exact == "auto", shown)
-    result = done.outcome.sampled.result
-    annotate(result, _attributes(analysis, done) | {"sampling_time": time.perf_counter() - started})
+        outcome = sample_and_check(job, random_seed, exact == "auto", shown)
+    result = outcome.sampled.result
+    annotate(result, _attributes(analysis, outcome) | {"sampling_time": time.perf_counter() - started})
     return compute_log_likelihood(result, model) if pointwise else result
 
 
@@ -118,84 +116,15 @@ def _exactness(exact: Any, asked: set[str]) -> bool | Literal["auto"]:
     return bool(exact)
 
 
-class _Done(NamedTuple):
-    outcome: Outcome
-    reason: str | None  # for the correction, if one was made
-
-
-def _sample_and_check(job: OwnJob | PyMCJob, seed: Seed, may_correct: bool, shown: bool) -> _Done:
-    """The posterior of the terms as they stand, unless a correction is allowed and called for."""
-    terms = job.analysis.terms
-    faults = {term: inadequacy(term.record.loss.diagnostics["warnings"]) for term in terms}
-    reason = _first_reason(faults) if may_correct else None
-    sampled = None
-    if reason is None:
-        sampled = job.run(seed, {})
-        checks = {term: _check(job.analysis, sampled, term, may_correct) for term in terms}
-        reason = _first_reason({term: check.fault for term, check in checks.items()}) if may_correct else None
-    refusals = []
-    if reason is not None:
-        try:
-            outcome = sample_exactly(job, list(filter(may_be_corrected, terms)), generator(seed), shown)
-            return _Done(_with_findings(job.analysis, outcome), reason)
-        except ValueError as error:
-            refusals = [
-                f"{reason} These draws are not corrected, because there is no exact posterior: {error}"
-            ]
-    if sampled is None:
-        sampled = job.run(seed, {})
-        checks = {term: _check(job.analysis, sampled, term, False) for term in terms}
-    found = {
-        term: _warned(term, check.findings + refusals * (term is terms[0])) for term, check in checks.items()
-    }
-    return _Done(Outcome(sampled, found), None)
-
-
-def _first_reason(faults: dict[Term, str | None]) -> str | None:
-    return next((f"{term.name}: {x}" for term, x in faults.items() if x and may_be_corrected(term)), None)
-
-
-class _Check(NamedTuple):
-    findings: list[str]  # about where a term's posterior lies
-    fault: str | None  # one that the exact posterior cures
-
-
-def _check(analysis: Analysis, sampled: Sampled, term: Term, thorough: bool) -> _Check:
-    record = term.record
-    spaced = slice(None, None, max(1, sampled.size // PROBED_DRAWS))
-    thorough = thorough and record.has_default_options
-    etas = sampled.etas(term, analysis.reader, slice(None) if thorough else spaced)
-    if not record.loss.is_quadratic or etas is None:
-        return _Check([], None)
-    found = posterior_findings(
-        record.family, record.data, record.loss.strays, etas[spaced] if thorough else etas
-    )
-    return _Check(found, RUNAWAY if thorough and runs_away(term, etas) else inadequacy(found))
-
-
-def _warned(term: Term, findings: list[str]) -> dict[str, Any]:
-    for finding in findings:
-        warn(finding)
-    diagnostics = term.record.loss.diagnostics
-    return diagnostics | {"warnings": diagnostics["warnings"] + findings}
-
-
-def _with_findings(analysis: Analysis, outcome: Outcome) -> Outcome:
-    """With the diagnostics of the terms that were left as they stand."""
-    left = [term for term in analysis.terms if term not in outcome.diagnostics]
-    found = {term: _warned(term, _check(analysis, outcome.sampled, term, False).findings) for term in left}
-    return outcome._replace(diagnostics=outcome.diagnostics | found)
-
-
-def _attributes(analysis: Analysis, done: _Done) -> dict[str, Any]:
-    diagnostics = done.outcome.diagnostics
+def _attributes(analysis: Analysis, outcome: Outcome) -> dict[str, Any]:
+    diagnostics = outcome.diagnostics
     corrected = [record for record in diagnostics.values() if "likelihood" in record]
     attributes: dict[str, Any] = {
         "routes": ", ".join(f"{name}: {route}" for name, route in analysis.plan().routes.items()),
-        "method": "exact" if done.reason and len(corrected) == len(diagnostics) else "lrm",
+        "method": "exact" if outcome.reason and len(corrected) == len(diagnostics) else "lrm",
     }
-    if done.reason:
-        attributes["exact_reason"] = done.reason
+    if outcome.reason:
+        attributes["exact_reason"] = outcome.reason
     for key, worst in (("acceptance", min), ("monte_carlo_error", max)):
         if figures := [record[key] for record in diagnostics.values() if key in record]:
             attributes[key] = worst(figures)

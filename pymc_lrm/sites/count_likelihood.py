@@ -9,9 +9,9 @@ from pymc_lrm._common import Array
 from pymc_lrm._densities import SecondOrder
 from pymc_lrm.data.chunks import row_slices
 from pymc_lrm.data.tables import row_keys
-from pymc_lrm.sites import cmp_table
 from pymc_lrm.sites.base import weighted_gram
-from pymc_lrm.sites.cmp_sums import moments
+from pymc_lrm.sites.cmp import table
+from pymc_lrm.sites.cmp.sums import moments
 from pymc_lrm.sites.counts import CountSites
 
 # Observations with one normaliser, above which the table's error would add up to something.
@@ -48,7 +48,7 @@ class CountLikelihood:
 
     def _log_sums(self, log_rates: Array, dispersions: Array) -> Array:
         if self._is_interpolated:
-            return cmp_table.log_sums(log_rates, dispersions)
+            return table.log_sums(log_rates, dispersions)
         found = moments(log_rates, dispersions)
         return np.array([found.log_sum, found.mean, -found.mean_log_factorial])
 

@@ -7,7 +7,7 @@ import scipy
 
 from pymc_lrm._common import Array, require_memory
 from pymc_lrm.sites.base import Derivatives, Differences, Tilt
-from pymc_lrm.sites.cmp_sums import moments
+from pymc_lrm.sites.cmp.sums import moments
 from pymc_lrm.sites.finite import FiniteSites
 from pymc_lrm.sites.support import Counts, count_window
 

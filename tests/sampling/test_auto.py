@@ -140,8 +140,11 @@ def test_overdispersed_couples_have_finite_predictions_and_a_reference_that_agre
     )
 
 
-def test_a_reference_chain_at_the_boundary_does_not_diverge():
-    result = lrm.sample_reference(500, chains=1, model=TRIGGERS["boundary"](), **QUIET)
+def test_a_reference_chain_at_the_boundary_does_not_diverge_and_stays_the_reference():
+    model = TRIGGERS["boundary"]()
+    result = lrm.sample_reference(500, chains=1, model=model, **QUIET)
+    shifts = lrm.compare({"ours": lrm.sample(model=model, **QUIET), "theirs": result})["shift"]
+    assert not shifts.xs("theirs", level="method").any()
     assert draws_of(result, "diverging", "sample_stats").mean() < 0.01
 
 

@@ -14,6 +14,7 @@ from support import (
     QUIET,
     assert_close_posterior,
     assert_mean,
+    assert_same_posterior,
     cmp_log_probability,
     doubtful,
     draws_of,
@@ -157,6 +158,18 @@ def test_a_series_with_a_random_feedback_matches_quadrature():
     )
 
 
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_feedback_held_in_data_is_a_fixed_one(exact, uncompiled):
+    series = lrm.CMPINGARCH().simulate(300, eta=[0.3, 0.3, 1.0], feedback=0.3, random_seed=1)
+    results = []
+    for feedback in (lambda: 0.3, lambda: pm.Data("phi", 0.3)):
+        with pm.Model():
+            options = {"feedback": feedback(), "observed": series, "ratios": lrm.Direct(), "beta": 1.0}
+            pm.LRMPotential("y", lrm.CMPINGARCH(), eta=pm.Normal("eta", 0.5, shape=3), **options)
+            results.append(lrm.sample(500, tune=100, chains=1, exact=exact, **QUIET))
+    assert_same_posterior(*results, ["eta"])
+
+
 def test_a_general_log_density_is_sampled_with_its_sum():
     counts = COUNTS["few"]
     with pm.Model():
@@ -183,7 +196,7 @@ def test_nothing_is_compiled_and_cores_do_not_matter(monkeypatch):
 
 
 def test_chains_that_disagree_are_run_harder_and_then_warned_of(monkeypatch):
-    monkeypatch.setattr("pymc_lrm.sampling.corrected.split_r_hat", lambda runs: 3.0)
+    monkeypatch.setattr("pymc_lrm.sampling.exact.chains.split_r_hat", lambda runs: 3.0)
     with pytest.warns(lrm.LRMWarning, match="do not agree"):
         result = lrm.sample(30, chains=2, model=count_model(COUNTS["few"]), exact=True, **QUIET)
     assert result.attrs["y_sampler"] == "Hamiltonian paths"

@@ -7,7 +7,7 @@ from support import all_states, cmp_log_probability, network_statistic
 
 import pymc_lrm as lrm
 from pymc_lrm.families.items.spin_sums import SpinSums
-from pymc_lrm.sites import cmp_sums, cmp_table
+from pymc_lrm.sites.cmp import sums, table
 
 
 def scattered(rng, size):
@@ -17,16 +17,16 @@ def scattered(rng, size):
 
 
 def log_rates_of(log_means, dispersions):
-    return cmp_sums.log_rates_for_means(np.exp(log_means), dispersions, np.nan * log_means)
+    return sums.log_rates_for_means(np.exp(log_means), dispersions, np.nan * log_means)
 
 
 def test_the_table_of_log_z_keeps_its_stated_error(rng):
     log_means, dispersions = scattered(rng, 2000)
     log_rates = log_rates_of(log_means, dispersions)
-    summed = cmp_sums.moments(log_rates, dispersions)
-    value, by_rate, by_dispersion = cmp_table.log_sums(log_rates, dispersions)
+    summed = sums.moments(log_rates, dispersions)
+    value, by_rate, by_dispersion = table.log_sums(log_rates, dispersions)
     errors = np.abs(value - summed.log_sum) / np.maximum(summed.log_sum, 1)
-    assert errors.max() <= cmp_table.ERROR
+    assert errors.max() <= table.ERROR
     assert np.mean(errors > 0) > 0.5  # most were interpolated
     np.testing.assert_allclose(by_rate, summed.mean, rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(-by_dispersion, summed.mean_log_factorial, rtol=1e-4, atol=1e-5)
@@ -35,19 +35,19 @@ def test_the_table_of_log_z_keeps_its_stated_error(rng):
 def test_the_table_in_mean_form_keeps_its_stated_error(rng):
     log_means, dispersions = scattered(rng, 600)
     expected = log_rates_of(log_means, dispersions)
-    found = cmp_table.log_rates(log_means, dispersions)[0]
-    assert np.max(np.abs(found - expected) / np.maximum(np.abs(expected), 1)) <= cmp_table.ERROR
+    found = table.log_rates(log_means, dispersions)[0]
+    assert np.max(np.abs(found - expected) / np.maximum(np.abs(expected), 1)) <= table.ERROR
 
 
 def test_the_table_knows_the_poisson_the_geometric_and_where_z_diverges():
-    found = cmp_table.log_sums(np.array([1.3, -0.2, 0.1, 0.1, np.nan]), np.array([1, 0, 0, -0.1, 1.0]))[0]
+    found = table.log_sums(np.array([1.3, -0.2, 0.1, 0.1, np.nan]), np.array([1, 0, 0, -0.1, 1.0]))[0]
     np.testing.assert_allclose(found, [np.exp(1.3), -np.log1p(-np.exp(-0.2)), np.inf, np.inf, np.inf], 2e-8)
 
 
 def test_the_table_does_not_depend_on_what_was_asked_before(rng):
     points = rng.uniform(-1, 1, 200), rng.uniform(0, 1, 200)
-    backwards = cmp_table._Table(by_mean=False)(*(x[::-1].copy() for x in points))
-    np.testing.assert_array_equal(cmp_table.log_sums(*points), backwards[:, ::-1])
+    backwards = table._Table(by_mean=False)(*(x[::-1].copy() for x in points))
+    np.testing.assert_array_equal(table.log_sums(*points), backwards[:, ::-1])
 
 
 @pytest.mark.parametrize("frequency", [1, 10**6])
@@ -77,9 +77,9 @@ def test_spin_sums_match_enumeration(items, strength, rng):
     statistics = np.array([network_statistic(s) for s in all_states([-1, 1], items)])
     eta = rng.normal(0, strength, statistics.shape[1])
     chances = softmax(statistics @ eta)
-    sums = SpinSums(items)
-    log_sum, mean = sums.log_sum_and_mean(eta)
-    assert log_sum == pytest.approx(logsumexp(statistics @ eta)) == sums.log_sums(eta[None])[0]
+    spins = SpinSums(items)
+    log_sum, mean = spins.log_sum_and_mean(eta)
+    assert log_sum == pytest.approx(logsumexp(statistics @ eta)) == spins.log_sums(eta[None])[0]
     np.testing.assert_allclose(mean, chances @ statistics, atol=1e-10)
     centred = statistics - chances @ statistics
-    np.testing.assert_allclose(sums.covariance(eta), (centred.T * chances) @ centred, atol=1e-10)
+    np.testing.assert_allclose(spins.covariance(eta), (centred.T * chances) @ centred, atol=1e-10)

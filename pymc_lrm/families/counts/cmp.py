@@ -13,7 +13,7 @@ from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import shape_of
 from pymc_lrm.families.rows import RowFamily
 from pymc_lrm.sites.base import Sites
-from pymc_lrm.sites.cmp_draws import draw_counts, require_drawn
+from pymc_lrm.sites.cmp.draws import draw_counts, require_drawn
 from pymc_lrm.sites.counts import plain_counts
 
 

@@ -20,7 +20,7 @@ from pymc_lrm.families.multivariate import (
     rest_of_row,
 )
 from pymc_lrm.sites.base import Sites, Table
-from pymc_lrm.sites.cmp_draws import require_drawn, sweep_graph
+from pymc_lrm.sites.cmp.draws import require_drawn, sweep_graph
 from pymc_lrm.sites.counts import CountSites
 
 _LARGEST_MAX_COUNT = 100_000

@@ -17,8 +17,8 @@ from pymc_lrm.families.capabilities import HasCovariates, MeanSlopes
 from pymc_lrm.families.counts.cmp import count_summaries, read_counts
 from pymc_lrm.families.rows import RowFamily
 from pymc_lrm.sites.base import Sites
-from pymc_lrm.sites.cmp_draws import draw_counts, require_drawn
-from pymc_lrm.sites.cmp_sums import Moments, moments
+from pymc_lrm.sites.cmp.draws import draw_counts, require_drawn
+from pymc_lrm.sites.cmp.sums import Moments, moments
 from pymc_lrm.sites.counts import CountSites
 from pymc_lrm.sites.dependence import IndependentSites
 from pymc_lrm.sites.patterns import AnyPatterns, Patterns, ScatteredPatterns

@@ -149,7 +149,8 @@ class Lattice(Family, HasImage):
         start = self._numbered(data.expanded())
         graph = self._graph(data)
         present = self._present(data)
-        design = present[:, None].astype(float)
+        # Only a field that has a mirror image counts the sites in one state.
+        design = np.empty((start.size, 0)) if self.mirror is None else present[:, None].astype(float)
 
         def run(held: Array, states: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated:
             states = states.copy()
@@ -159,7 +160,9 @@ class Lattice(Family, HasImage):
                 rng, states, len(data.states), coupling, pulls, sweeps, design, held
             )
             edges = len(graph.edges.weights)
-            return Simulated(states, self.field_statistics(sums[:, 0], present.sum(), agreements, edges))
+            return Simulated(
+                states, self.field_statistics(sums.sum(axis=1), present.sum(), agreements, edges)
+            )
 
         free = Tracer(partial(run, np.empty(0, np.int64)), start, start.size, mirror=self.mirror)
         if data.missing is None:

@@ -121,7 +121,7 @@ def _trace(
         _single_sites(rng, states, form, against, neighbours)
         agreements[sweep] = _agreement(states, edges.first, edges.second, edges.weights)
         total = sums[sweep]
-        for site in range(states.size):
+        for site in range(states.size if design.size else 0):
             if design.shape[1] == 1:  # no branch, which half the sites would mispredict
                 total[0] += (states[site] == 1) * design[site, 0]
             elif states[site] == 1:
@@ -173,7 +173,8 @@ def _swendsen_wang(
     total = np.zeros(states.size)
     for site in range(states.size):  # parents come first, so one pass finds every root
         parents[site] = parents[parents[site]]
-        total[parents[site]] += pull[site]
+        if pull[site]:
+            total[parents[site]] += pull[site]
     for site in held:
         total[parents[site]] = math.nan
     for site in range(states.size):

@@ -16,7 +16,7 @@ from pymc_lrm.families.counts.series.loss import draft_with_feedback
 from pymc_lrm.families.counts.series.recursion import continue_series, unrolled
 from pymc_lrm.families.rows import RowFamily
 from pymc_lrm.sites.base import Sites
-from pymc_lrm.sites.cmp_draws import draw_counts, require_drawn
+from pymc_lrm.sites.cmp.draws import draw_counts, require_drawn
 from pymc_lrm.sites.counts import CountSites
 from pymc_lrm.terms.drafts import Draft, DraftsTerm, Request, plain_draft
 

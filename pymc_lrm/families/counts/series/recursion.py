@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm.sites.cmp_draws import FAILED, draw_count
+from pymc_lrm.sites.cmp.draws import FAILED, draw_count
 from pymc_lrm.symbolic.kernel_ops import KernelOp
 
 

@@ -1,35 +1,27 @@
-"""``lrm.sample(exact=True)``, and the reasons for which ``exact="auto"`` does the same."""
+"""Sample a model with some of its terms replaced by their likelihoods."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_lrm._common import Array, listing, warn
-from pymc_lrm.families.capabilities import Summable
-from pymc_lrm.loss.estimate import Inadequacy
+from pymc_lrm._common import listing, warn
 from pymc_lrm.loss.exact import MOST_SIMULATIONS, ExactLikelihood, exact_likelihood, uncured
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term, TermLoss
 from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled
-from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS
 from pymc_lrm.terms.exact import ExactLoss, OwnLikelihood
 from pymc_lrm.terms.prior_reading import summarise_prior
-
-# Draws run away if going this much further from their mean would leave the model without a distribution.
-_STRETCH = 4 / 3
-RUNAWAY = (
-    "Some draws of the closed form come so near a dispersion of 0 that their means could be astronomical."
-)
 
 
 class Outcome(NamedTuple):
     sampled: Sampled
-    diagnostics: dict[Term, dict[str, Any]]  # of the terms that were replaced by their likelihood
+    diagnostics: dict[Term, dict[str, Any]]
+    reason: str | None  # for replacing terms, if any were
 
 
 def sample_exactly(
-    job: OwnJob | PyMCJob, terms: Sequence[Term], rng: np.random.Generator, shown: bool
+    job: OwnJob | PyMCJob, terms: Sequence[Term], reason: str, rng: np.random.Generator, shown: bool
 ) -> Outcome:
     """Raises `ValueError`, saying why, if there is no exact posterior to draw from."""
     reader = job.analysis.reader
@@ -53,7 +45,7 @@ def sample_exactly(
         for doubt in doubts:
             warn(doubt)
         diagnostics[term] = own | likelihood | chains | {"warnings": uncured(own["warnings"]) + doubts}
-    return Outcome(sampled, diagnostics)
+    return Outcome(sampled, diagnostics, reason)
 
 
 def _knows_its_own(term: Term) -> bool:
@@ -84,27 +76,3 @@ def _loss(term: Term, found: ExactLikelihood | None) -> TermLoss:
     if found is None:
         return OwnLikelihood(loss, loss.diagnostics)
     return ExactLoss(found.likelihood, found.guide, loss.diagnostics)
-
-
-def may_be_corrected(term: Term) -> bool:
-    """Whether ``exact="auto"`` may put the likelihood in its place."""
-    record = term.record
-    if not record.has_default_options or not record.loss.is_quadratic:
-        return False
-    if isinstance(record.family, Summable):
-        return record.family.summed_likelihood(record.data) is not None
-    return record.family.patterns(record.data).is_likelihood
-
-
-def inadequacy(warnings: Sequence[str]) -> str | None:
-    """The first finding that the exact posterior cures, without its advice."""
-    found = next((warning for warning in warnings if isinstance(warning, Inadequacy)), None)
-    return found and found.split(" Pass exact=True")[0]
-
-
-def runs_away(term: Term, etas: Array) -> bool:
-    """Probed at evenly spaced draws, and at the extremes of each entry."""
-    spaced = np.arange(0, len(etas), max(1, len(etas) // PROBED_DRAWS))
-    probes = etas[np.concatenate([spaced, etas.argmin(axis=0), etas.argmax(axis=0)])]
-    centre = etas[spaced].mean(axis=0)
-    return bool(term.record.family.divergent(term.record.data, centre + _STRETCH * (probes - centre)).any())

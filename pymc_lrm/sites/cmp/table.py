@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm.sites.cmp_sums import log_rate_at, moments_at
+from pymc_lrm.sites.cmp.sums import log_rate_at, moments_at
 
 ERROR = 2e-8  # the most by which a value is off, relative to itself or to 1 if that is larger
 _TOLERANCE = ERROR / 2  # at the points that are checked

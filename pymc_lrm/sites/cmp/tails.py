@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm.sites.cmp_sums import NEGLIGIBLE, Moments, log_factorial, mode_of, moments_at
+from pymc_lrm.sites.cmp.sums import NEGLIGIBLE, Moments, log_factorial, mode_of, moments_at
 
 
 class _Part(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_lrm._common import Array, NoDistributionError
 from pymc_lrm._jit import kernel
-from pymc_lrm.sites.cmp_sums import diverges, log_factorial, mode_of
+from pymc_lrm.sites.cmp.sums import diverges, log_factorial, mode_of
 
 FAILED = -1  # stands for a draw from parameters at which there is no distribution on machine integers
 _LARGEST = 1e15
