@@ -1,4 +1,4 @@
-"""Simulation-based calibration of ``exact=True`` under each route (Talts and others, 2018).
+"""Simulation-based calibration of ``exact=True`` under each route.
 
 With parameters drawn from the prior and data from the model, a true value's rank among the posterior draws
 is uniform.

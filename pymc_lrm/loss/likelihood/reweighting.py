@@ -1,6 +1,6 @@
 """log Z across a posterior of few parameters, by reweighting ensembles that were simulated all over it.
 
-The weights are those of the multistate Bennett acceptance ratio (Shirts and Chodera, 2008).
+The weights are those of the multistate Bennett acceptance ratio.
 """
 
 from collections.abc import Sequence
