@@ -1,10 +1,11 @@
 """Build the loss with the ratio estimator that was asked for, or the one that the data can support."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_lrm._common import Seed
+from pymc_lrm._common import Array, Seed
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
 from pymc_lrm.loss.counted.estimators import Laplace
@@ -30,6 +31,8 @@ class Choice:
     estimate: Estimate
     reason: str
     notes: tuple[str, ...] = ()
+    # Where counts were only chosen for agreeing with the likelihood, a test of being too far off for that.
+    strays: Callable[[Array], bool] | None = None
 
 
 def choose(family: Family, data: Data, options: Options, prior: Prior, seed: Seed = None) -> Choice:
@@ -83,4 +86,5 @@ def _counts_if_safe(patterns: AnyPatterns, matching: Matching, direct: DirectLos
     shift = np.max(np.abs(counted.centre - direct.centre)[errors > 0] / errors[errors > 0], initial=0.0)
     if shift > _NEGLIGIBLE_SHIFT:
         return Choice(direct, f"smoothed counts would move the estimate by {shift:.2f} standard errors")
-    return Choice(counted, f"the counts are dense, and move the estimate by only {shift:.2f} standard errors")
+    reason = f"the counts are dense, and move the estimate by only {shift:.2f} standard errors"
+    return Choice(counted, reason, strays=direct.stray_test() if direct.patterns.is_likelihood else None)

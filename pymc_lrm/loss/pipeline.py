@@ -117,7 +117,7 @@ def _calibrated(choice: Choice, family: Family, data: Data, options: Options, se
         **scaled.settings,
         "warnings": [*faults, *scaled.faults],
     }
-    return CalibratedLoss(scaled.quadratic, scaled.beta, record, estimate.stray_test())
+    return CalibratedLoss(scaled.quadratic, scaled.beta, record, estimate.stray_test() or choice.strays)
 
 
 def guide_to(expansion: SiteExpansion | WholeExpansion, family: Family, data: Data) -> CalibratedLoss:

@@ -111,6 +111,7 @@ def test_misfit_is_flagged(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_the_ice_sheet_is_flagged():
     with pm.Model():
         pm.LRMPotential(

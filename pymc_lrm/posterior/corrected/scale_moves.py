@@ -1,8 +1,8 @@
 """Moves of scales and indicators for the corrected chain.
 
-Any run of moves that is reversible under the closed form can be corrected by one Metropolis test on the ratio
-of the likelihood to that form (Liu, 2001, section 9.4.3). A Gibbs sweep in fixed order is not reversible, so
-these pick their coefficients at random.
+Any run of moves that is reversible under the closed form can be corrected by one Metropolis test on the
+ratio of the likelihood to that form. A Gibbs sweep in fixed order is not reversible, so these pick their
+coefficients at random.
 """
 
 import numpy as np
