@@ -53,6 +53,8 @@ def choose(family: Family, data: Data, options: Options, prior: Prior, seed: See
         idle = "matching has no effect on direct ratios, which compare every pair of a site's values."
         return Choice(direct, "as asked", direct.misfit() + (() if options.matching is None else (idle,)))
     choice = replace(_counts_if_safe(patterns, options.matching_for(family), direct), notes=direct.misfit())
+    if options.is_default and conditionals.is_likelihood:
+        choice = replace(choice, strays=direct.stray_test())
     if choice.estimate is direct and conditionals.is_likelihood != patterns.is_likelihood:
         return replace(
             choice, reason=f"{choice.reason}; a row has so few states that it is taken as one site"
@@ -87,4 +89,4 @@ def _counts_if_safe(patterns: AnyPatterns, matching: Matching, direct: DirectLos
     if shift > _NEGLIGIBLE_SHIFT:
         return Choice(direct, f"smoothed counts would move the estimate by {shift:.2f} standard errors")
     reason = f"the counts are dense, and move the estimate by only {shift:.2f} standard errors"
-    return Choice(counted, reason, strays=direct.stray_test() if direct.patterns.is_likelihood else None)
+    return Choice(counted, reason)
