@@ -5,16 +5,19 @@ matrices, as Newton's method does, then takes several times as long as using nei
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from threading import Lock
-from typing import Any
+from threading import Event, Lock
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 4)
 _LARGE = 600  # parameters
+
+Outcome = TypeVar("Outcome")
 
 _lock = Lock()
 _holders: list[None] = []
@@ -24,6 +27,30 @@ _restore: list[tuple[Any, int]] = []
 @cache
 def _libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _InterruptedError(Exception):
+    """Another chain has failed, or the user has stopped the run."""
+
+
+class Crew:
+    """Runs chains on threads once. Each calls `check` now and then, so that a failure stops them all."""
+
+    def __init__(self, cores: int) -> None:
+        self._cores = cores
+        self._stop = Event()
+
+    def check(self) -> None:
+        if self._stop.is_set():
+            raise _InterruptedError
+
+    def run(self, chain: Callable[..., Outcome], *arguments: Iterable[Any]) -> list[Outcome]:
+        # The chains fill the cores, so BLAS gets one thread whatever the size.
+        with threads_for(0), ThreadPoolExecutor(self._cores) as pool:
+            try:
+                return list(pool.map(chain, *arguments))
+            finally:
+                self._stop.set()
 
 
 @contextmanager

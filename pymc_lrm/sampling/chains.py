@@ -1,9 +1,7 @@
 """Draw a block that needs nothing from PyMC: from its closed form, or by the compiled Gibbs sampler."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from threading import Event
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -11,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm._progress import Progress
-from pymc_lrm._threads import threads_for
+from pymc_lrm._threads import Crew
 from pymc_lrm.posterior.corrected.chains import Batches
 from pymc_lrm.posterior.gibbs import Gibbs
 from pymc_lrm.posterior.hierarchy import State
@@ -79,10 +77,6 @@ def _gibbs_chains(block: Block, rng: np.random.Generator, schedule: Schedule) ->
     return run_on_threads(chain, rng, schedule, progress, tune + schedule.draws)
 
 
-class _InterruptedError(Exception):
-    """Another chain has failed, or the user has stopped the run."""
-
-
 def run_on_threads(
     chain: Callable[[np.random.Generator, Values, Batches], Drawn],
     rng: np.random.Generator,
@@ -90,21 +84,14 @@ def run_on_threads(
     progress: Progress,
     length: int,
 ) -> list[Drawn]:
-    stop = Event()
+    crew = Crew(schedule.cores)
 
     def batches(draws: int) -> Iterator[int]:
         for start in range(0, draws, _BATCH):
-            if stop.is_set():
-                raise _InterruptedError
+            crew.check()
             yield (size := min(_BATCH, draws - start))
             progress.advance(size)
 
     progress.expect(schedule.chains * length)
-    # The chains fill the cores, so BLAS gets one thread whatever the size.
-    with progress, threads_for(0), ThreadPoolExecutor(schedule.cores) as pool:
-        try:
-            return list(
-                pool.map(chain, rng.spawn(schedule.chains), schedule.starts, [batches] * schedule.chains)
-            )
-        finally:
-            stop.set()
+    with progress:
+        return crew.run(chain, rng.spawn(schedule.chains), schedule.starts, [batches] * schedule.chains)

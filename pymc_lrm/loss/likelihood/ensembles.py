@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from threading import Event
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._progress import Progress
-from pymc_lrm._threads import CORES, threads_for
+from pymc_lrm._threads import CORES, Crew
 from pymc_lrm.families.capabilities import Tracer
 
 CHAINS = 4  # whatever the number of cores, which so cannot change a result
@@ -34,10 +32,6 @@ class Paired(NamedTuple):
     seen: Ensemble  # given the observed sites; if that is all of them, it holds just the observed T
 
 
-class _InterruptedError(Exception):
-    """Another chain has failed, or the user has stopped the run."""
-
-
 class Chains:
     """Each run goes on from the states that the last one left."""
 
@@ -56,7 +50,7 @@ class Chains:
 
     def run(self, etas: Sequence[Array], sweeps: int, keep: int) -> list[Paired]:
         """The chains share out the η's, whose number is a multiple of theirs. ``keep`` is for each."""
-        stop = Event()
+        crew = Crew(CORES)
         self.work += self.cost(len(etas), sweeps)
         self.progress.expect(self.cost(len(etas), sweeps))
 
@@ -64,7 +58,7 @@ class Chains:
             free_state, seen_state = self.states[k]
             found = []
             for eta in etas[k::CHAINS]:
-                job = _Job(eta, sweeps, keep, self._rngs[k], stop)
+                job = _Job(eta, sweeps, keep, self._rngs[k], crew)
                 free_state, free = self._ensemble(self.tracer, free_state, job)
                 if self.tracer.clamped is not None:
                     seen_state, seen = self._ensemble(self.tracer.clamped, seen_state, job)
@@ -74,11 +68,7 @@ class Chains:
                 found.append(Paired(free, seen))
             return (free_state, seen_state), found
 
-        with threads_for(0), ThreadPoolExecutor(CORES) as pool:
-            try:
-                results = list(pool.map(chain, range(CHAINS)))
-            finally:
-                stop.set()
+        results = crew.run(chain, range(CHAINS))
         self.states = [states for states, _ in results]
         return [results[k % CHAINS][1][k // CHAINS] for k in range(len(etas))]
 
@@ -89,8 +79,7 @@ class Chains:
         total = np.zeros(len(job.eta))
         kept = []
         for start in (*range(-_burn(job.sweeps), 0, chunk), *range(0, job.sweeps, chunk)):
-            if job.stop.is_set():
-                raise _InterruptedError
+            job.crew.check()
             sweeps = min(chunk, -start if start < 0 else job.sweeps - start)
             state, statistics = tracer.run(state, job.eta, job.rng, sweeps)
             self.progress.advance(sweeps * tracer.cost)
@@ -105,7 +94,7 @@ class _Job(NamedTuple):
     sweeps: int
     keep: int
     rng: np.random.Generator
-    stop: Event
+    crew: Crew
 
 
 def _burn(sweeps: int) -> int:

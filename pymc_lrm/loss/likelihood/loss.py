@@ -22,6 +22,7 @@ from pymc_lrm.loss.likelihood.simulated import (
     MOST_PARAMETERS,
     TOLERATED,
     SimulatedLikelihood,
+    is_out_of_reach,
     simulate_likelihood,
 )
 from pymc_lrm.loss.quadratic import Prior, minimise
@@ -92,7 +93,7 @@ class WholeExpansion(DirectLoss):
             return super().stray_test()
         centre = self.centre
         information = self.optimum.information
-        return lambda eta: bool((eta - centre) @ information @ (eta - centre) > 9 + 3 * len(centre))
+        return lambda eta: is_out_of_reach(eta - centre, information)
 
     def findings(self, named: Namer) -> Iterator[str]:
         yield from super().findings(named)

@@ -187,12 +187,17 @@ def _shrunk(outlook: Outlook, information: Array, drifts: Array) -> tuple[Array,
     return share * drifts.mean(axis=0), share * noise / outlook.dimension
 
 
+def is_out_of_reach(gap: Array, information: Array) -> bool:
+    """Whether a point is too far from where the likelihood was simulated for that to describe it."""
+    return bool(gap @ information @ gap > 9 + 3 * len(gap))
+
+
 def _error_about(sighting: Sighting, noise: float, draws: Array) -> float:
     """The root mean square over directions. Away from the point, the curvature's own error adds to it."""
     gap = draws.mean(axis=0) - sighting.point
-    distance = gap @ sighting.information @ gap
-    if distance > 9 + 3 * len(gap):
+    if is_out_of_reach(gap, sighting.information):
         return math.inf
+    distance = gap @ sighting.information @ gap
     return math.sqrt(noise + distance / sum(len(free.kept) for free, _ in sighting.ensembles))
 
 
