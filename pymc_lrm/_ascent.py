@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood, Quadratic, SecondOrder
+from pymc_lrm._linalg import is_finite
 
 _MOST_STEPS = 60
 _MOST_HALVINGS = 40
@@ -33,19 +34,22 @@ def settle(likelihood: LogLikelihood, point: Array, centre_of: Callable[[Quadrat
         if length < _SETTLED or previous / 2 < length < _JITTER * len(point):
             break
         previous = length
-        if (moved := _as_far_as_it_holds(likelihood, here, step)) is None:
+        if (moved := as_far_as_it_holds(likelihood, here, step)) is None:
             break
         here = moved
     return here
 
 
-def _as_far_as_it_holds(likelihood: LogLikelihood, here: Settled, step: Array) -> Settled | None:
-    """Halve the step until the likelihood bends at most twice as much as its expansion does."""
+def as_far_as_it_holds(
+    likelihood: LogLikelihood, here: Settled, step: Array, slack: float = 0.01
+) -> Settled | None:
+    """Halve the step until the likelihood falls short of its expansion by less than the step can gain."""
     value, gradient, information = here.found
-    for _ in range(_MOST_HALVINGS):
-        found = likelihood.second_order(here.point + step)
-        least = value + step @ (gradient - information @ step) - 0.01
-        if found.value >= least and np.isfinite(found.information).all():
-            return Settled(here.point + step, found)
-        step = step / 2
+    length = step @ information @ step
+    for share in 0.5 ** np.arange(_MOST_HALVINGS):
+        point = here.point + share * step
+        foreseen = value + share * (step @ gradient) - share**2 * length / 2
+        found = likelihood.second_order(point)
+        if found.value >= foreseen - share * length / 2 - slack and is_finite(found.information):
+            return Settled(point, found)
     return None

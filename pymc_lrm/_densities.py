@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_lrm._common import Array
+from pymc_lrm._linalg import dense
 
 
 class SecondOrder(NamedTuple):
     value: float
     gradient: Array
-    information: Array
+    information: Any  # dense or sparse
 
     def about(self, point: Array) -> "Quadratic":
         """The expansion, given the point at which it was taken."""
@@ -34,9 +36,9 @@ class LogLikelihood(Protocol):
 
 
 class Quadratic(NamedTuple):
-    """The log-density constant + shiftᵀx − ½xᵀ·precision·x."""
+    """The log-density constant + shiftᵀx − ½xᵀ·precision·x. The precision is dense or sparse."""
 
-    precision: Array
+    precision: Any
     shift: Array
     constant: float = 0.0
 
@@ -81,6 +83,12 @@ class JointLikelihood:
     """The product of several likelihoods, as a function of the θ that they share."""
 
     parts: Sequence[Pulled]
+    is_sparse: bool = False  # whether its information may stay so
+
+    @cached_property
+    def _transposes(self) -> list[Any]:
+        """Making a sparse one takes longer than multiplying by it."""
+        return [part.matrix.T for part in self.parts]
 
     def values(self, points: Array) -> Array:
         return np.sum(
@@ -90,15 +98,17 @@ class JointLikelihood:
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         total = 0.0
         gradient: Any = 0.0
-        for likelihood, offset, matrix in self.parts:
+        for (likelihood, offset, matrix), transposed in zip(self.parts, self._transposes, strict=True):
             value, slope = likelihood.value_and_gradient(offset + matrix @ point)
             total += value
-            gradient = gradient + slope @ matrix
+            gradient = gradient + transposed @ slope
         return total, gradient
 
     def second_order(self, point: Array) -> SecondOrder:
-        total = Quadratic(np.zeros((len(point), len(point))), np.zeros(len(point)))
+        pulled = []
         for likelihood, offset, matrix in self.parts:
             value, gradient, information = likelihood.second_order(offset + matrix @ point)
-            total = total.plus(Quadratic(information, gradient, value).pull_back(0 * offset, matrix))
-        return SecondOrder(total.constant, total.shift, total.precision)
+            pulled.append(Quadratic(information, gradient, value).pull_back(0 * offset, matrix))
+        total = reduce(Quadratic.plus, pulled)
+        information = total.precision if self.is_sparse else dense(total.precision)
+        return SecondOrder(total.constant, total.shift, information)

@@ -1,11 +1,39 @@
 """Linear algebra on positive semidefinite matrices whose parameters differ widely in scale."""
 
+from typing import Any
+
 import numpy as np
 import scipy
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, require_memory
 
 RANK_TOLERANCE = 1e-12
+MOST_DENSE = 200  # parameters, above which a precision that is mostly zeros is quicker as a sparse matrix
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Without loading ``scipy.sparse`` for a plain array."""
+    return not isinstance(matrix, np.ndarray | list) and scipy.sparse.issparse(matrix)
+
+
+def dense(matrix: Any) -> Array:
+    if not is_sparse(matrix):
+        return matrix
+    require_memory(4.0 * np.prod(matrix.shape, dtype=float), f"A dense matrix of shape {matrix.shape}")
+    return matrix.toarray()
+
+
+def corner(matrix: Any, kept: Array) -> Array:
+    """Some rows and the same columns of a dense or sparse matrix, as a dense one."""
+    return dense(matrix[kept][:, kept]) if is_sparse(matrix) else matrix[np.ix_(kept, kept)]
+
+
+def is_finite(matrix: Any) -> bool:
+    return bool(np.isfinite(matrix.data if is_sparse(matrix) else matrix).all())
+
+
+def plus_diagonal(matrix: Any, diagonal: Array) -> Any:
+    return matrix + (scipy.sparse.diags_array(diagonal) if is_sparse(matrix) else np.diag(diagonal))
 
 
 def cholesky(matrix: Array) -> Array:

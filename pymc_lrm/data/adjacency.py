@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from pymc_lrm._common import Array
+from pymc_lrm._linalg import is_sparse
 from pymc_lrm.data import inputs
 from pymc_lrm.data.alignment import are_names, as_text, reordering, row_labels
 from pymc_lrm.data.arguments import column_names
@@ -64,7 +65,7 @@ def read_adjacency(adjacency: Any) -> Adjacency:
         if not len(adjacency):
             raise ValueError("adjacency is empty: the graph has no nodes.")
         return _checked(networkx.to_scipy_sparse_array(adjacency), list(adjacency))
-    if inputs.is_sparse(adjacency):
+    if is_sparse(adjacency):
         return _checked(adjacency, None)
     array = np.asarray(inputs.numbers(adjacency, "adjacency"))
     rows = row_labels(adjacency)

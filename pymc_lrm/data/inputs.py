@@ -7,9 +7,9 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from pymc_lrm._common import Array, require_memory
+from pymc_lrm._linalg import is_sparse
 from pymc_lrm.data.alignment import numbered, row_labels
 from pymc_lrm.data.arguments import Argument, column_names, declared_levels
 from pymc_lrm.data.chunks import checked, is_lazy
@@ -37,10 +37,6 @@ def as_array(value: Any, name: str | Argument) -> Any:
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
     return array
-
-
-def is_sparse(value: Any) -> bool:
-    return not isinstance(value, np.ndarray | list) and scipy.sparse.issparse(value)
 
 
 def _in_memory(value: Any, argument: Argument) -> Array:
@@ -142,13 +138,21 @@ def matrix(array: Any, argument: str) -> Any:
 
 
 def frequency_vector(frequencies: Any, rows: int) -> Array | None:
-    if frequencies is None:
+    return (
+        None if frequencies is None else case_weights(counts(frequencies, "frequencies"), rows, "frequencies")
+    )
+
+
+def case_weights(weights: Any, rows: int, name: str) -> Array | None:
+    """Frequencies that need not be whole."""
+    if weights is None:
         return None
-    array = np.asarray(vector(counts(frequencies, "frequencies"), "frequencies"), dtype=float)
+    array = np.asarray(vector(numbers(weights, name), name), dtype=float)
+    Argument.of(weights, name).reject(array < 0, array, "has a negative count or weight")
     if len(array) != rows:
-        raise ValueError(f"frequencies has length {len(array)}, but observed has {rows} rows.")
+        raise ValueError(f"{name} has length {len(array)}, but observed has {rows} rows.")
     if not array.any():
-        raise ValueError("frequencies are all zero, so the data are empty.")
+        raise ValueError(f"{name} are all zero, so the data are empty.")
     return array
 
 

@@ -18,7 +18,7 @@ class Data:
     ----------
     values : ndarray or Dask array
     frequencies : ndarray, optional
-        How often each row occurs.
+        How often each row occurs. In a regression they may be fractions, which are weights.
     columns : tuple of str
         The labels of the columns, where a row has several entries.
     states : ndarray, optional
@@ -53,12 +53,26 @@ class Data:
         """Whether the columns came with names."""
         return are_names(self.columns)
 
+    @property
+    def has_fractions(self) -> bool:
+        """Whether the frequencies are weights, which no data set could be written out to match."""
+        return self.frequencies is not None and bool(np.any(self.frequencies % 1))
+
+    @property
+    def places(self) -> Array:
+        """The position of each row in the user's table."""
+        if self.repeats is None:
+            return np.arange(len(self.values))
+        return np.repeat(np.arange(len(self.repeats)), self.repeats)
+
     def expanded(self) -> "Data":
-        """In memory, and with a frequency table written out row by row."""
+        """In memory, and with a frequency table written out row by row. Weighted rows stay as they are."""
         if not isinstance(self.values, np.ndarray):
             raise ValueError("This needs the data in memory, but observed is a Dask array. Fit a part of it.")
         if self.frequencies is None:
             return self
+        if self.has_fractions:
+            return replace(self, frequencies=None)
         require_memory(self.frequencies.sum() * self.values[0].size, "Expanding the frequency table")
         repeats = self.frequencies.astype(int)
         values = np.repeat(self.values, repeats, axis=0)

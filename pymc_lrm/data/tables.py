@@ -19,8 +19,12 @@ def entry_keys(rows: Array) -> Array:
     Their sum identifies a row, and the sum less one entry identifies the rest of the row. Two of a
     million distinct rows share a sum with probability below 1e-7.
     """
-    keys = (np.asarray(rows, dtype=float) + 0.0).view(np.uint64)  # adding zero merges −0.0 with 0.0
-    keys += np.arange(1, rows.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return _hashed(rows, np.arange(rows.shape[1]))
+
+
+def _hashed(values: Array, columns: Array) -> Array:
+    keys = (np.asarray(values, dtype=float) + 0.0).view(np.uint64)  # adding zero merges −0.0 with 0.0
+    keys += (columns + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's constants
         keys ^= keys >> np.uint64(31)
         keys *= np.uint64(multiplier)
@@ -29,6 +33,13 @@ def entry_keys(rows: Array) -> Array:
 
 def row_keys(rows: Array) -> Array:
     return entry_keys(rows).sum(axis=1, dtype=np.uint64)
+
+
+def sparse_row_keys(matrix: Any) -> Array:
+    """Of a matrix in compressed sparse rows."""
+    totals = np.zeros(matrix.nnz + 1, np.uint64)
+    np.cumsum(_hashed(matrix.data, matrix.indices), out=totals[1:])
+    return np.diff(totals[matrix.indptr])
 
 
 def distinct_rows(rows: Array, frequencies: Array | None = None) -> Tally:

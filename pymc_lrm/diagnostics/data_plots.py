@@ -8,9 +8,9 @@ import pymc as pm
 
 from pymc_lrm._common import Seed, generator, probability, whole_number
 from pymc_lrm._compat import Result, group
-from pymc_lrm.diagnostics.effects import edge_draws
+from pymc_lrm.diagnostics.edges import edge_draws
 from pymc_lrm.diagnostics.figures import Figure, new_figure
-from pymc_lrm.diagnostics.out_of_sample import forecast
+from pymc_lrm.diagnostics.forecasts import forecast
 from pymc_lrm.diagnostics.thinning import kept_draws
 from pymc_lrm.families.capabilities import HasFuture, HasImage
 from pymc_lrm.rewriter.terms import pick_term

@@ -102,6 +102,10 @@ class Family(ABC):
         """For each row of ``etas``, whether the model has no normalising constant there."""
         return np.zeros(len(etas), dtype=bool)
 
+    def cautions(self, data: Data, eta: Array) -> list[str]:
+        """How a user could misread a fit at about this η. Each is raised as a warning."""
+        return []
+
     def floors(self, data: Data) -> Array:
         """For each entry of η, a value below which the model is `divergent` whatever the others are."""
         return np.full(self.layout(data).size, -np.inf)

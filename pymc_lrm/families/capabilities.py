@@ -1,7 +1,7 @@
 """What only some families can do. A family lists each as a base class, so that mypy checks it."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -11,6 +11,7 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood
 from pymc_lrm.data.observations import Data
+from pymc_lrm.sites.regression.rows import CountRows
 
 
 class SummedLikelihood(Protocol):
@@ -149,26 +150,53 @@ class HasFuture(Simulable, Protocol):
         """Continue it from its last value."""
 
 
-class MeanSlopes(NamedTuple):
-    means: Array  # (rows,)
-    slopes: Array  # (rows, covariates)
+class Modelled(NamedTuple):
+    rows: CountRows
+    counts: Array
+    places: Array  # of each in the user's data
 
 
 @runtime_checkable
-class HasCovariates(Simulable, Protocol):
+class HasCountRows(Protocol):
+    """Counts that each have a known distribution, given their covariates or their past."""
+
+    @abstractmethod
+    def modelled(self, data: Data) -> Modelled:
+        """Those that the likelihood covers."""
+
+
+class Covariate(NamedTuple):
+    name: str
+    values: Array  # of each row
+    levels: Mapping[str, Any] | None  # of a factor, by the label of their contrast; the first is the base
+
+
+class Unseen(NamedTuple):
+    """Groups that the fit never saw."""
+
+    factor: str
+    variable: str | None  # of the model, whose prior theirs is, if the family knows
+    labels: Sequence[Any]
+    width: int  # effects for each group
+
+
+class NewRows(NamedTuple):
+    rows: CountRows  # whose η is followed by the effects of the unseen groups
+    unseen: Sequence[Unseen] = ()
+
+
+@runtime_checkable
+class HasCovariates(HasCountRows, Protocol):
     """A regression."""
 
     @abstractmethod
-    def at_rows(self, X: Any, offset: Any, Z: Any, groups: Any) -> "HasCovariates":
+    def at_rows(self, X: Any, offset: Any, Z: Any, groups: Any) -> NewRows:
         """The same regression on new rows."""
 
     @abstractmethod
-    def means(self, eta: Array) -> Array:
-        """The expected value of each row."""
+    def covariates(self) -> list[Covariate]:
+        """Those that vary."""
 
     @abstractmethod
-    def varying_covariates(self) -> list[str]: ...
-
-    @abstractmethod
-    def mean_slopes(self, eta: Array) -> MeanSlopes:
-        """The derivative of each row's mean in each of the varying covariates."""
+    def rows_with(self, values: Mapping[str, Any]) -> CountRows:
+        """The fitted rows, with other values for some covariates: one for all rows, or one for each."""

@@ -36,6 +36,8 @@ class Choice:
 
 
 def choose(family: Family, data: Data, options: Options, prior: Prior, seed: Seed = None) -> Choice:
+    if data.has_fractions:
+        options = options.for_fractions()
     if isinstance(options.ratios, Likelihood):
         return Choice(expand_likelihood(family, data, prior, seed, options.ratios.progressbar), "as asked")
     if options.asks_for_counts:

@@ -99,6 +99,12 @@ class Options:
         return self.asks_for_direct or self.asks_for_likelihood
 
     @property
+    def suits_likelihood(self) -> bool:
+        """Whether β times the expansion of a likelihood that is summed is what was asked for, or as good."""
+        is_plain = self.weights is None and not self.asks_for_counts and not self.calibrates
+        return self.is_default or self.asks_for_likelihood or is_plain
+
+    @property
     def reads_prior(self) -> bool:
         """A β given as a number scales the local loss as it stands, and the prior has no say."""
         return self.calibrates or self.asks_for_likelihood
@@ -127,6 +133,14 @@ class Options:
 
     def with_direct_ratios(self) -> "Options":
         return self if self.asks_for_expansion else replace(self, ratios=Direct())
+
+    def for_fractions(self) -> "Options":
+        if self.asks_for_counts or isinstance(self.beta, Bootstrap):
+            raise ValueError(
+                "Counted ratios and the bootstrap need frequencies that are whole numbers. With fractional "
+                "ones, leave ratios, matching and beta as they are."
+            )
+        return self.with_direct_ratios()
 
     def with_counted_ratios(self) -> "Options":
         return replace(self, ratios=self.count_estimator)

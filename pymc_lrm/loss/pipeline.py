@@ -128,7 +128,8 @@ def guide_to(expansion: SiteExpansion | WholeExpansion, family: Family, data: Da
 
 
 def _all_findings(choice: Choice, family: Family, data: Data) -> list[str]:
-    return [*data.notes, *findings(choice.estimate, family.layout(data)), *choice.notes]
+    cautions = family.cautions(data, choice.estimate.centre)
+    return [*data.notes, *findings(choice.estimate, family.layout(data)), *choice.notes, *cautions]
 
 
 def _following_the_posterior(estimate: Estimate, beta: Beta, seed: Seed) -> tuple[Estimate, Scaled]:

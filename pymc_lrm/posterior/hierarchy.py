@@ -3,6 +3,9 @@
 Coefficient θⱼ is N(meanⱼ, sdⱼ²) on its interval, or exactly 0 when its indicator is off, with
 log sdⱼ = log_sdⱼ + Σₖ exponentⱼₖ·uₖ. The log scales uₖ are independent, each with a `ScalePrior`.
 Centred and non-centred ways of writing a model have the same form, and so mix equally well.
+
+A *tie* is a run of coefficients that are correlated, such as one group's intercept and slope. Its partial
+correlations are tanh uₖ for a run of further uₖ, which scale nothing.
 """
 
 import math
@@ -14,12 +17,13 @@ from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 
 SLICE_WIDTH = 10.0  # on the log scale
+_FEW_BOUNDS = 4
 
 
 class ScalePrior(NamedTuple):
     """The log-density of u, the log of a scale: power·u − rate·exp(growth·u) − tail·log(1 + knee·exp(2u)).
 
-    That covers the gamma, the inverse gamma, the half-normal and the half-t.
+    That covers the gamma, the inverse gamma, the half-normal and the half-t, and a beta on (1 + tanh u)/2.
     """
 
     power: Any
@@ -27,6 +31,14 @@ class ScalePrior(NamedTuple):
     growth: Any = 0.0
     tail: Any = 0.0
     knee: Any = 0.0
+
+    @classmethod
+    def half_t(cls, nu: Any) -> "ScalePrior":
+        return cls(power=1.0, tail=(nu + 1) / 2, knee=1 / nu)
+
+    @classmethod
+    def beta(cls, in_favour: Any, against: Any) -> "ScalePrior":
+        return cls(power=2 * in_favour, tail=in_favour + against, knee=1.0)
 
 
 class Hierarchy(NamedTuple):
@@ -42,6 +54,7 @@ class Hierarchy(NamedTuple):
     group: Array  # of each coefficient's indicator; −1 if it has none
     odds: Array  # (groups, 2): for and against inclusion
     learnt: Array  # whether a group's odds are the parameters of a beta prior
+    ties: Array  # a row for each: its first coefficient, its length, and its first partial correlation
 
     @staticmethod
     def of_box(lower: Array, upper: Array) -> "Hierarchy":
@@ -49,7 +62,20 @@ class Hierarchy(NamedTuple):
         size = len(lower)
         scales = np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0), np.empty((0, 5))
         indicators = np.full(size, -1), np.empty((0, 2)), np.empty(0, bool)
-        return Hierarchy(lower, upper, np.zeros(size), np.full(size, np.nan), *scales, *indicators)
+        ties = np.empty((0, 3), np.int64)
+        return Hierarchy(lower, upper, np.zeros(size), np.full(size, np.nan), *scales, *indicators, ties)
+
+    @property
+    def has_only_shared_scales(self) -> bool:
+        """As group effects have, with at most a dispersion or so that is bounded, and that on one side."""
+        sizes = np.diff(self.starts)
+        sides = np.isfinite([self.lower, self.upper]).sum(axis=0)
+        is_open = sides.max(initial=0) < 2 and sides.sum() <= _FEW_BOUNDS
+        return bool(len(sizes) and sizes.min() > 1 and is_open and not self.has_indicators)
+
+    @property
+    def has_indicators(self) -> bool:
+        return bool((self.group >= 0).any())
 
     @property
     def is_fixed(self) -> bool:
@@ -57,7 +83,8 @@ class Hierarchy(NamedTuple):
 
 
 def restricted(prior: Hierarchy, kept: Array) -> Hierarchy:
-    """The prior of some coefficients, in this order. They must include all that have a scale."""
+    """A prior without ties, on some coefficients in this order. They must include all that have a scale."""
+    assert not len(prior.ties)
     place = np.zeros(len(prior.mean), np.int64)
     place[kept] = np.arange(len(kept))
     taken = {name: getattr(prior, name)[kept] for name in ("lower", "upper", "mean", "log_sd", "group")}
@@ -105,6 +132,10 @@ class State(NamedTuple):
     def of_slabs(slabs: Array) -> "State":
         """Many points under a fixed prior."""
         return State(slabs, np.empty((len(slabs), 0)), np.ones(slabs.shape, bool))
+
+    @staticmethod
+    def stacked(states: "list[State]") -> "State":
+        return State(*map(np.array, zip(*states, strict=True)))
 
     @staticmethod
     def joined(runs: "list[State]") -> "State":

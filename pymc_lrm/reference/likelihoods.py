@@ -39,7 +39,7 @@ def _scaled(
 
 def substitute_for(term: Term, method: str) -> Substitute:
     loss = term.record.loss
-    if term.givens or not loss.is_quadratic:
+    if loss.knows_its_likelihood:
         if method == "dfd" or (method != "exact" and not loss.is_quadratic):
             raise ValueError(f"method={method!r} needs an exponential family, which {term.name} is not.")
         return Substitute("exact", loss.log_likelihood)

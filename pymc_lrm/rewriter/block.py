@@ -6,10 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm._densities import JointLikelihood, Pulled, Quadratic
+from pymc_lrm._linalg import dense, is_sparse
 from pymc_lrm.posterior.corrected.kernel import Target
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.hierarchy import State, walled
@@ -40,9 +42,19 @@ class Block:
 
     @property
     def route(self) -> str:
-        if self.givens or self.structure.is_hierarchical or not self.prior.is_fixed:
+        if self.givens or self.structure.is_hierarchical or not self.prior.is_fixed or self._is_sparse:
             return "gibbs"
         return "analytic" if np.isinf([self.prior.lower, self.prior.upper]).all() else "truncated"
+
+    @property
+    def _is_sparse(self) -> bool:
+        """Indicators are swept on a dense matrix."""
+        is_allowed = is_sparse(self.prior.precision) and not self.prior.hierarchy.has_indicators
+        return is_allowed and all(term.record.loss.is_sparse for term in self.terms)
+
+    def _stored(self, quadratic: Quadratic) -> Quadratic:
+        form = scipy.sparse.csr_array if self._is_sparse else dense
+        return quadratic._replace(precision=form(quadratic.precision))
 
     def quadratic(self, givens: Sequence[Array] = ()) -> Quadratic:
         """The log-density in θ of the terms and the fixed priors, at values of `givens`."""
@@ -53,7 +65,7 @@ class Block:
         total = Quadratic(self.prior.precision, self.prior.shift)
         for loss, own, (offset, matrix) in self._each_term(givens):
             total = total.plus(loss.quadratic(own).pull_back(offset, matrix))
-        return total
+        return self._stored(total)
 
     @property
     def is_exact(self) -> bool:
@@ -69,9 +81,9 @@ class Block:
             if term.record.loss.is_exact and not self.structure.givens:
                 hierarchy = walled(hierarchy, term.record.family.floors(term.record.data) - offset, matrix)
         plain = self._unregularised(givens)
-        surrogate = plain._replace(precision=self.prior.regularised(plain.precision.copy()))
+        surrogate = plain._replace(precision=self.prior.regularised(plain.precision))
         fixed = Quadratic(self.prior.precision + (surrogate.precision - plain.precision), self.prior.shift)
-        return Target(hierarchy, JointLikelihood(parts), fixed, surrogate)
+        return Target(hierarchy, JointLikelihood(parts, self._is_sparse), self._stored(fixed), surrogate)
 
     def _each_term(
         self, givens: Sequence[Array]

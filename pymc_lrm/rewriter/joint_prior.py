@@ -1,5 +1,6 @@
 """Gather the laws of a block's atoms into the arrays that the samplers take."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
@@ -9,9 +10,10 @@ import numpy as np
 import scipy
 
 from pymc_lrm._common import Array
-from pymc_lrm._linalg import independent_columns
+from pymc_lrm._linalg import MOST_DENSE, corner, independent_columns, plus_diagonal
 from pymc_lrm.posterior.hierarchy import Hierarchy, ScalePrior, State
 from pymc_lrm.rewriter import polynomials as poly
+from pymc_lrm.rewriter.atoms import Source
 from pymc_lrm.rewriter.polynomials import Polynomial, PolynomialMap
 from pymc_lrm.rewriter.priors.law import LAPLACE, Law, Odds
 from pymc_lrm.rewriter.roles import Roles
@@ -21,7 +23,8 @@ class JointPrior:
     """The prior on θ, which is each coefficient atom times its scales, and the way between θ and the atoms.
 
     Fixed priors go into ``precision`` and ``shift``; the others into a `Hierarchy`, whose scales are the
-    model's own followed by the latent variances of Laplace and Student's t priors.
+    model's own, then the latent variances of Laplace and Student's t priors, then partial correlations.
+    A large precision that is diagonal is held as a sparse matrix.
     """
 
     def __init__(self, roles: Roles, slopes: Polynomial) -> None:
@@ -29,6 +32,7 @@ class JointPrior:
         self.coefficients = np.array(sorted(roles.coefficients), dtype=int)
         self._scales = np.array(list(roles.scales), int)
         self._chances = np.array(sorted(roles.chances), int)
+        self._partials = np.array(roles.partials, int)
         multipliers = [roles.coefficients[number] for number in self.coefficients]
         self._switches = np.array([multiplier.indicator or 0 for multiplier in multipliers], int)
         self._exponents = self._exponent_matrix([multiplier.scales for multiplier in multipliers])
@@ -45,6 +49,8 @@ class JointPrior:
             slope[np.searchsorted(self.coefficients, number)] += gain
         self._latent = np.flatnonzero(self._mixing != 0)
         self._varying = multiplied | (self._mixing != 0)
+        for source in self._tied_sources():
+            self._varying[np.searchsorted(self.coefficients, source.numbers)] = True
         self._check(scaled, multiplied)
         self.precision, self.shift = self._fixed_part(slope)
         self._scale_units = self._gather(attrgetter("scale"))[self._scales]
@@ -55,6 +61,9 @@ class JointPrior:
 
     def _of_coefficients(self, field: str) -> Array:
         return self._gather(attrgetter(field))[self.coefficients]
+
+    def _tied_sources(self) -> list[Source]:
+        return [x for x in self._roles.atoms.sources if x.law is not None and x.law.partials is not None]
 
     def _take_exponentials(self, unmultiplied: Array) -> Array:
         """A Laplace density on one side of its centre needs no latent variance: it becomes these slopes."""
@@ -83,18 +92,18 @@ class JointPrior:
         sizes = np.diff(self.hierarchy.starts)
         return np.isin(np.arange(len(prior.mean)), prior.members[np.repeat(sizes > 1, sizes)])
 
-    def regularised(self, precision: Array) -> Array:
-        """A trace of curvature, in place, where a proper prior has none and the data may add none.
+    def regularised(self, precision: Any) -> Any:
+        """With a trace of curvature where a proper prior has none and the data may add none.
 
         It gives the posterior a Gaussian form, and moves its log-density by under 1e-6.
         """
         linear = np.flatnonzero(~self._varying & (self.precision.diagonal() == 0) & ~self.is_flat)
-        if len(linear) and len(independent_columns(precision[np.ix_(linear, linear)])[1]):
-            with np.errstate(divide="ignore"):
-                reach = np.minimum(self.upper - self.lower, 20 / np.abs(self.shift))[linear]
-            reach += np.minimum(np.abs(self.lower), np.abs(self.upper))[linear]
-            precision[linear, linear] += 1e-6 / reach**2
-        return precision
+        if not len(linear) or not len(independent_columns(corner(precision, linear))[1]):
+            return precision
+        with np.errstate(divide="ignore"):
+            reach = np.minimum(self.upper - self.lower, 20 / np.abs(self.shift))[linear]
+        reach += np.minimum(np.abs(self.lower), np.abs(self.upper))[linear]
+        return plus_diagonal(precision, np.bincount(linear, 1e-6 / reach**2, len(self.shift)))
 
     def _gather(self, read: Callable[[Law], Any]) -> Array:
         values = np.full(len(self._roles.atoms), np.nan)
@@ -140,12 +149,14 @@ class JointPrior:
             culprits = [number for number, _ in multiplier.scales] or [self._switches[j]]
             raise roles.decline(culprits, f"multiplies {name}, whose prior does not keep its form under that")
 
-    def _fixed_part(self, slope: Array) -> tuple[Array, Array]:
-        precision = np.diag(np.where(self._varying, 0.0, self._sd**-2.0))
-        for source in self._roles.atoms.sources:
-            if source.law is not None and source.law.precision is not None:
-                places = np.searchsorted(self.coefficients, source.numbers.ravel())
-                precision[np.ix_(places, places)] = source.law.precision
+    def _fixed_part(self, slope: Array) -> tuple[Any, Array]:
+        diagonal = np.where(self._varying, 0.0, self._sd**-2.0)
+        joint = [x for x in self._roles.atoms.sources if x.law is not None and x.law.precision is not None]
+        is_diagonal = len(diagonal) > MOST_DENSE and not joint
+        precision = scipy.sparse.diags_array(diagonal, format="csr") if is_diagonal else np.diag(diagonal)
+        for source in joint:
+            places = np.searchsorted(self.coefficients, source.numbers.ravel())
+            precision[np.ix_(places, places)] = self._roles.law(source.numbers.flat[0]).precision
         return precision, precision @ self._mean + slope
 
     def _chance(self, indicator: int) -> Polynomial:
@@ -157,13 +168,25 @@ class JointPrior:
     def _build_hierarchy(self) -> Hierarchy:
         log_sd = np.log(self._sd) + self._exponents @ np.log(self._scale_units)
         priors = self.lower, self.upper, self._mean, np.where(self._varying, log_sd, np.nan)
-        return Hierarchy(*priors, *self._scale_columns(), self._scale_priors(), *self._indicator_groups())
+        scales = *self._scale_columns(), self._scale_priors()
+        return Hierarchy(*priors, *scales, *self._indicator_groups(), self._ties())
+
+    def _ties(self) -> Array:
+        ties = [np.empty((0, 3), np.int64)]
+        partial = len(self._scales) + len(self._latent)
+        for source in self._tied_sources():
+            length = source.numbers.shape[-1]
+            firsts = np.searchsorted(self.coefficients, source.numbers[..., 0].ravel())
+            ties.append(np.column_stack(np.broadcast_arrays(firsts, length, partial)))
+            partial += math.comb(length, 2)
+        return np.concatenate(ties)
 
     def _scale_columns(self) -> tuple[Array, Array, Array]:
         """The exponents by scale. A latent variance enters its one coefficient's sd as a square root."""
         own = self._exponents.tocsc()
         latent = len(self._latent)
         starts = np.append(own.indptr, own.nnz + 1 + np.arange(latent)).astype(np.int64)
+        starts = np.append(starts, np.full(len(self._partials), starts[-1]))
         members = np.append(own.indices, self._latent).astype(np.int64)
         return starts, members, np.append(own.data, np.full(latent, 0.5))
 
@@ -171,7 +194,9 @@ class JointPrior:
         own = ScalePrior(*self._entries("as_scale", len(ScalePrior._fields))[:, self._scales])
         extra = [self._roles.atoms.extra_powers.get(number, 0.0) for number in self._scales]
         latent = [_latent_variance(nu) for nu in self._mixing[self._latent]]
-        return np.vstack([np.column_stack(own._replace(power=own.power + extra)), *latent])
+        shapes = self._entries("odds", len(Odds._fields))[:, self._partials].T
+        partials = [ScalePrior.beta(*pair) for pair in shapes]
+        return np.vstack([np.column_stack(own._replace(power=own.power + extra)), *latent, *partials])
 
     def _indicator_groups(self) -> tuple[Array, Array, Array]:
         """The beta variables make the first groups; every other indicator is a group of its own."""
@@ -205,17 +230,6 @@ class JointPrior:
         with np.errstate(divide="ignore"):
             return float(np.log(np.where(included, chances, 1 - chances)).sum())
 
-    def conditional(self, state: State) -> tuple[Array, Array]:
-        """What the varying priors add to the diagonal of the precision and to the shift, given the scales."""
-        prior = self.hierarchy
-        log_sd = prior.log_sd + np.bincount(
-            prior.members,
-            prior.exponents * np.repeat(state.log_scales, np.diff(prior.starts)),
-            len(prior.log_sd),
-        )
-        own = np.where(self._varying, np.exp(-2 * np.clip(log_sd, -150, 150)), 0.0)
-        return own, own * self._mean
-
     def write(self, rng: np.random.Generator, states: State, atoms: Array) -> None:
         """Fill in the atoms of each draw, and draw the beta variables, which the chain integrates out."""
         atoms[:, self.coefficients] = states.slab
@@ -224,6 +238,8 @@ class JointPrior:
         log_scales = states.log_scales[:, : len(self._scales)] + np.log(self._scale_units)
         atoms[:, self._scales] = np.exp(log_scales)
         atoms[:, self.coefficients] /= np.exp(self._exponents @ log_scales.T).T
+        arctanhs = states.log_scales[:, len(self._scales) + len(self._latent) :]
+        atoms[:, self._partials] = scipy.special.expit(2 * arctanhs)
         atoms[:, self._switches[self._switches > 0]] = states.included[:, self._switches > 0]
         for k, number in enumerate(self._chances):
             included = states.included[:, self.hierarchy.group == k]
@@ -242,7 +258,8 @@ class JointPrior:
             rng.wald(1 / np.maximum(distance, 1e-8), 1.0),
             rng.gamma((nu + 1) / 2) * 2 / (nu + distance**2),
         )
-        standard = np.concatenate([log_scales - np.log(self._scale_units), -np.log(precisions)])
+        arctanhs = scipy.special.logit(atoms[self._partials]) / 2
+        standard = np.concatenate([log_scales - np.log(self._scale_units), -np.log(precisions), arctanhs])
         return State(values * np.exp(self._exponents @ log_scales), standard, atoms[self._switches] > 0)
 
 

@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_lrm._common import Array
 from pymc_lrm._compat import SOLVES, Cholesky, MatrixInverse, loaded
-from pymc_lrm.data.inputs import is_sparse
+from pymc_lrm._linalg import is_sparse
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.atoms import Atoms
 from pymc_lrm.rewriter.elementwise import apply_elementwise

@@ -21,6 +21,7 @@ _REASONS = {
     "coefficient": "Gaussian given the scales, indicators and other variables",
     "scale": "a scale of Gaussian coefficients, updated from its one-dimensional conditional",
     "indicator": "an inclusion indicator, updated with its slab integrated out",
+    "correlation": "a correlation of Gaussian coefficients, updated with them integrated out",
     "chance": "a probability of inclusion, with a beta conditional",
 }
 

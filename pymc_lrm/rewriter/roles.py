@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_lrm.rewriter.atoms import Atoms
-from pymc_lrm.rewriter.polynomials import Monomial, Polynomial
+from pymc_lrm._common import Array
+from pymc_lrm.rewriter.atoms import Atoms, Source
+from pymc_lrm.rewriter.polynomials import Monomial, Polynomial, atom, atoms_in
 from pymc_lrm.rewriter.priors.law import Law
 from pymc_lrm.rewriter.refusals import DeclinedError
 
@@ -30,6 +31,9 @@ class Roles:
     scales: dict[int, None] = field(default_factory=dict)
     indicators: dict[int, int] = field(default_factory=dict)  # to its coefficient
     chances: set[int] = field(default_factory=set)
+    partials: list[int] = field(
+        default_factory=list
+    )  # the partial correlations of each tied variable in turn
 
     def law(self, number: int) -> Law:
         law = self.atoms.owners[number].law
@@ -104,9 +108,14 @@ class Roles:
             if law.chance is not None:
                 for polynomial in np.ravel(law.chance) if law.chance.dtype == object else ():
                     self._read_chance(polynomial, source.numbers.flat[0])
+            if law.partials is not None:
+                self._read_partials(law.partials, source)
         for source, law in laws:
             for number in source.numbers.ravel().tolist():
-                if number in self.coefficients or number in self.scales or number in self.indicators:
+                if number in self.partials:
+                    if number in self.chances:
+                        raise self.decline([number], "is both a probability of inclusion and a correlation")
+                elif number in self.coefficients or number in self.scales or number in self.indicators:
                     if number in self.chances:
                         raise self.decline([number], "is both a probability of inclusion and part of η")
                 elif law.chance is not None:
@@ -127,3 +136,18 @@ class Roles:
             name = self.atoms.owners[indicator].variable.name
             raise self.decline(live, f"sets the probability of {name}, and is not simply a Beta variable")
         self.chances.add(live[0])
+
+    def _read_partials(self, polynomials: Array, tied: Source) -> None:
+        owners = self.atoms.owners
+        live = [number for number in atoms_in(polynomials) if not owners[number].is_given]
+        reason = f"correlates {tied.variable.name}, and is not simply a Beta variable of its own"
+        if self.indicators:
+            raise self.decline(live, f"correlates {tied.variable.name} in a block that has indicators")
+        for polynomial in polynomials:
+            number = next(iter(atoms_in([polynomial])), None)
+            law = owners[number].law if number in live else None
+            if number is None or law is None or law.odds is None or polynomial != atom(number):
+                raise self.decline(live, reason)
+            if number in self.partials or number in self.coefficients:
+                raise self.decline(live, reason)
+            self.partials.append(number)

@@ -6,7 +6,8 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array, listing
-from pymc_lrm._linalg import independent_columns
+from pymc_lrm._linalg import corner, independent_columns
+from pymc_lrm.data.chunks import row_slices
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.design import Design
@@ -78,9 +79,16 @@ class Structure:
 
     def values(self, rng: np.random.Generator, states: State, blank: Array) -> dict[Variable, Array]:
         """The model's variables at each of many states."""
-        atoms = np.tile(blank, (len(states.slab), 1))
-        self.prior.write(rng, states, atoms)
-        return {variable: form.values(atoms).astype(variable.dtype) for variable, form in self.forms.items()}
+        size = len(states.slab)
+        values = {
+            variable: np.empty((size, *form.shape), variable.dtype) for variable, form in self.forms.items()
+        }
+        for part in row_slices(size, len(blank)):
+            atoms = np.tile(blank, (part.stop - part.start, 1))
+            self.prior.write(rng, State(*(field[part] for field in states)), atoms)
+            for variable, form in self.forms.items():
+                values[variable][part] = form.values(atoms)
+        return values
 
     def affine_map(self, variable: Variable) -> tuple[Array, Array]:
         """Under fixed priors, the variable (or its log) as offset + Σⱼ θⱼ·slopes[j]."""
@@ -114,7 +122,7 @@ class Structure:
     def require_proper(self, precision: Array) -> None:
         """Flat priors need the data to identify their variables."""
         flat = np.flatnonzero(self.prior.is_flat)
-        loose = flat[independent_columns(precision[np.ix_(flat, flat)])[1]] if len(flat) else flat
+        loose = flat[independent_columns(corner(precision, flat))[1]] if len(flat) else flat
         if len(loose):
             names = {
                 self.roles.atoms.owners[number].variable.name for number in self.prior.coefficients[loose]
@@ -129,7 +137,12 @@ class Structure:
 
     def role(self, variable: Variable) -> str:
         numbers = set(self.forms[variable].independent.numbers.ravel().tolist())
-        roles = {"indicator": self.roles.indicators, "chance": self.roles.chances, "scale": self.roles.scales}
+        roles = {
+            "indicator": self.roles.indicators,
+            "chance": self.roles.chances,
+            "scale": self.roles.scales,
+            "correlation": self.roles.partials,
+        }
         return next((role for role, members in roles.items() if numbers.intersection(members)), "coefficient")
 
 

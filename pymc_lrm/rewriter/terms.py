@@ -19,6 +19,7 @@ from pymc_lrm._densities import LogLikelihood, Quadratic
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
+from pymc_lrm.loss.estimate import Inadequacy
 from pymc_lrm.symbolic.reader import ModelReader
 
 Capable = TypeVar("Capable")
@@ -65,6 +66,21 @@ class TermLoss(ABC):
         """Whether the term is its likelihood, so that `quadratic` is only a guide to it."""
         return False
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the precision of `quadratic` is."""
+        return False
+
+    @property
+    def knows_its_likelihood(self) -> bool:
+        """Whether `log_likelihood` is its own, because the family's sites do not give it."""
+        return not self.is_quadratic
+
+    @property
+    def reservation(self) -> Inadequacy | None:
+        """A fault of `quadratic` that is held back until something samples it uncorrected."""
+        return None
+
     @abstractmethod
     def density(self, eta: Variable, *givens: Variable) -> Variable:
         """The term's log-density."""
@@ -83,11 +99,11 @@ class TermLoss(ABC):
         return self.quadratic(givens)
 
     def summed_likelihood(self, givens: Sequence[Array]) -> LogLikelihood:
-        """The exact log-likelihood on plain arrays, of a term that has givens."""
-        raise TypeError("The loss has no givens.")
+        """The exact log-likelihood on plain arrays, of a quadratic loss that knows its own."""
+        raise TypeError("The loss does not know its likelihood.")
 
     def log_likelihood(self, eta: Variable, *givens: Variable) -> Variable | None:
-        """The exact log-likelihood, where it is not that of an exponential family in η alone."""
+        """The exact log-likelihood, of a loss that knows its own."""
         return None
 
     def strays(self, eta: Array) -> bool:

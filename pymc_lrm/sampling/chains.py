@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 from pymc_lrm._common import Array
 from pymc_lrm._progress import Progress
 from pymc_lrm._threads import Crew
-from pymc_lrm.posterior.corrected.chains import Batches
-from pymc_lrm.posterior.gibbs import Gibbs
+from pymc_lrm.posterior.corrected.sampler import Batches
 from pymc_lrm.posterior.hierarchy import State
+from pymc_lrm.posterior.pooled.gibbs import gibbs_for
 from pymc_lrm.rewriter.block import Block
 
 Values: TypeAlias = dict[Variable, Array]
@@ -56,11 +56,11 @@ def _joined(chains: Sequence[Values]) -> Values:
 
 def _gibbs_chains(block: Block, rng: np.random.Generator, schedule: Schedule) -> list[Values]:
     structure = block.structure
-    gibbs = Gibbs(block.prior.hierarchy)
     blank = structure.blank_atoms()
     odds = block.prior.odds(blank)
-    precision, shift, _ = block.quadratic()
+    precision, shift, _ = quadratic = block.quadratic()
     structure.require_proper(precision)
+    gibbs = gibbs_for(block.prior.hierarchy, quadratic)
     tune = _GIBBS_TUNE if schedule.tune is None else schedule.tune
 
     def chain(rng: np.random.Generator, initial: Values, batches: Batches) -> Values:

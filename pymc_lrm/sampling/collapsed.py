@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import scipy
 
 from pymc_lrm._common import Array
-from pymc_lrm._linalg import cholesky, solve
 from pymc_lrm.posterior.corrected.kernel import Target
 from pymc_lrm.posterior.hierarchy import State
+from pymc_lrm.posterior.pooled.prior_entries import with_varying_priors
+from pymc_lrm.posterior.precision import Root, root_of
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.symbolic.reader import ModelReader
 
@@ -46,8 +46,8 @@ class Coordinate(NamedTuple):
 class _Conditional(NamedTuple):
     """The live coefficients' Gaussian at one point, and the point's marginal log-density."""
 
-    mean: Array
-    root: Array
+    pull: Array  # the mean, whitened
+    root: Root
     log_density: float
     target: Target | None  # under an exact likelihood
 
@@ -56,12 +56,10 @@ class _Conditional(NamedTuple):
         return 0.0 if self.target is None else self.target.excess(theta)
 
     def whitened(self, theta: Array) -> Array:
-        return self.root.T @ (theta - self.mean)
+        return self.root.uncolour(theta) - self.pull
 
     def unwhitened(self, noise: Array) -> Array:
-        if not len(noise):
-            return noise
-        return self.mean + scipy.linalg.lapack.dtrtrs(self.root, noise, lower=True, trans=True)[0]
+        return self.root.colour(self.pull + noise)
 
 
 class CollapsedMove:
@@ -101,17 +99,17 @@ class CollapsedMove:
             ):
                 return None
             target = self._block.target(givens) if self._block.is_exact else None
-            precision, shift, constant = target.surrogate if target else self._block.quadratic(givens)
-            own_precision, own_shift = structure.prior.conditional(state)
-            shift = (shift + own_shift)[live]
-            try:
-                root = cholesky((precision + np.diag(own_precision))[live][:, live])
-            except np.linalg.LinAlgError:
+            quadratic = target.surrogate if target else self._block.quadratic(givens)
+            precision, shift, constant = with_varying_priors(
+                quadratic, structure.prior.hierarchy, state.log_scales
+            )
+            root = root_of(precision if live.all() else precision[live][:, live])
+            if root is None:
                 return None
-            mean = solve(root, shift)
-            marginal = constant + 0.5 * mean @ shift - np.log(root.diagonal()).sum()
+            pull = root.whiten(shift[live])
+            marginal = constant + 0.5 * pull @ pull - root.log_determinant
             log_density = outside + marginal + structure.prior.log_density_of_givens(atoms)
-            return _Conditional(mean, root, log_density, target)
+            return _Conditional(pull, root, log_density, target)
 
     def __call__(
         self, rng: np.random.Generator, point: Point, state: State, atoms: Array, widths: Array, tune: bool

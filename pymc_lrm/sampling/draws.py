@@ -53,14 +53,18 @@ class TermDraws:
         etas, *givens = reader.over_draws(term.parameters, draws.values, draws.size)
         return cls(term, etas, dict(zip(term.givens, givens, strict=True)), draws.chains)
 
-    def map(self, function: Callable[[Data, Array], Any], data: Data, progressbar: bool = False) -> Array:
-        """``function(data, eta)`` by chain and draw, where the data carry that draw's givens."""
+    def require_distributions(self, data: Data) -> None:
         family = self.term.record.family
         if share := family.divergent(data, self.etas).mean():
             raise ValueError(
                 f"{share:.1%} of the posterior draws lie where {self.term.name} cannot be normalised, so it "
                 f"has no likelihood there and nothing can be simulated. {family.divergence_advice}"
             )
+
+    def map(self, function: Callable[[Data, Array], Any], data: Data, progressbar: bool = False) -> Array:
+        """``function(data, eta)`` by chain and draw, where the data carry that draw's givens."""
+        family = self.term.record.family
+        self.require_distributions(data)
         results = []
         for k in track(range(len(self.etas)), f"Simulating {self.term.name}", disable=not progressbar):
             givens = {name: values[k] for name, values in self.givens.items()}

@@ -23,6 +23,7 @@ from pymc_lrm.loss.pipeline import calibrate, read_data
 from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.loss.weights import Weights
 from pymc_lrm.posterior.gaussian import Gaussian
+from pymc_lrm.posterior.restraint import VAGUE, restraint
 from pymc_lrm.sampling.fitted import ClosedForm, ExactPosterior, exact_posterior
 from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS, posterior_findings
 from pymc_lrm.terms.prior_reading import box_pilot
@@ -143,6 +144,7 @@ def fit(
     if exact:
         found = exact_likelihood(family, data, prior, rng, progressbar=True)
         corrected, diagnostics = exact_posterior(found, belief, *bounds, family.floors(data), rng)
+        diagnostics["warnings"] += _restraint(belief, found.guide, layout)
         for finding in diagnostics["warnings"]:
             warn(finding)
         return Fit(corrected, diagnostics, layout, rng)
@@ -153,10 +155,19 @@ def fit(
         posterior = Gaussian(solve(root, joint.shift), root, *bounds)
         # Clipped draws of the whole Gaussian stand in for truncated ones, which cost far more.
         probes = posterior.clipped(posterior.location + posterior.correlate(_probe_noise(layout.size)))
-    for finding in posterior_findings(family, data, loss.strays, probes):
+        held_back = _restraint(belief, loss.quadratic, layout)
+    for finding in held_back + posterior_findings(family, data, loss.strays, probes):
         loss.diagnostics["warnings"].append(finding)
         warn(finding)
     return Fit(ClosedForm(posterior), loss.diagnostics | {"method": "lrm"}, layout, rng)
+
+
+def _restraint(belief: Quadratic, loss: Quadratic, layout: Layout) -> list[str]:
+    """Only a prior that is independent of the others can look vague."""
+    precisions = belief.precision.diagonal()
+    is_vague = (np.count_nonzero(belief.precision, axis=0) == 1) & (precisions * VAGUE**2 <= 1)
+    vague = np.where(is_vague, precisions, 0.0)
+    return restraint(belief.plus(loss), vague, belief.shift / precisions, None, layout.names)
 
 
 @lru_cache(maxsize=4)

@@ -10,8 +10,8 @@ from pymc_lrm._common import Array
 from pymc_lrm._densities import Quadratic
 from pymc_lrm._threads import CORES
 from pymc_lrm.loss.exact import MOST_SIMULATIONS, ExactLikelihood, uncured
-from pymc_lrm.posterior.corrected.chains import Sampler
 from pymc_lrm.posterior.corrected.kernel import Target
+from pymc_lrm.posterior.corrected.sampler import Sampler
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.hierarchy import Hierarchy, walled
 from pymc_lrm.sampling.chains import Schedule

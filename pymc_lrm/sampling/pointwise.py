@@ -52,7 +52,11 @@ def _of_each_row(idata: Result, term: Term, model: pm.Model) -> Array:
     values = draws.map(
         lambda own, eta: (_likelihood(term, own) if term.givens else fixed).pointwise(eta), data
     )
-    return values if data.frequencies is None else np.repeat(values, data.frequencies.astype(int), axis=-1)
+    if data.frequencies is None:
+        return values
+    if data.has_fractions:
+        return values * data.frequencies
+    return np.repeat(values, data.frequencies.astype(int), axis=-1)
 
 
 def _likelihood(term: Term, data: Data) -> SummedLikelihood:

@@ -31,8 +31,13 @@ def _with_gaps(data: Data) -> Array:
 def _constant_arrays(reader: ModelReader, terms: Sequence[Term]) -> dict[str, Array]:
     observed = set(reader.observed.values())
     arrays = {v.name: np.array(reader.constant(v)) for v in reader.model.data_vars if v not in observed}
-    tables = {f"{term.name}_frequencies": term.record.data.frequencies for term in terms}
-    return arrays | {name: table.astype(np.int64) for name, table in tables.items() if table is not None}
+    for term in terms:
+        data = term.record.data
+        if data.frequencies is not None:
+            arrays[f"{term.name}_frequencies"] = data.frequencies.astype(
+                float if data.has_fractions else np.int64
+            )
+    return arrays
 
 
 def data_groups(reader: ModelReader, terms: Sequence[Term], labeller: Labeller) -> dict[str, xr.Dataset]:

@@ -16,9 +16,11 @@ from pymc.sampling import mcmc
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.graph.basic import Variable
 
+from pymc_lrm._common import warn
 from pymc_lrm._compat import step_methods
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import find_terms
+from pymc_lrm.sampling.job import PyMCJob
 from pymc_lrm.sampling.steps import conjugate_steps
 
 # One for each assignment of steps under way, so that a model is analysed once and not for each variable.
@@ -66,13 +68,20 @@ def _claimed() -> set[Variable]:
     assigned = asking.get("assigned_vars")
     if model is None or assigned is None or not find_terms(model):
         return set()
-    if _locals_of(mcmc.sample).get("nuts_sampler") not in (None, "pymc"):
-        return set()  # an external sampler refuses a model in which any variable has another step
     if id(assigned) not in _claims:
-        available = {variable for variable in model.free_RVs if model.rvs_to_values[variable] not in assigned}
-        _claims[id(assigned)] = _analyse(model, available).claimed
+        _claims[id(assigned)] = _first_claim(model, assigned)
         weakref.finalize(assigned, _claims.pop, id(assigned))
     return _claims[id(assigned)]
+
+
+def _first_claim(model: pm.Model, assigned: Collection[Variable]) -> set[Variable]:
+    if not _locals_of(PyMCJob.as_it_stands):  # ``lrm.sample`` speaks for itself
+        for reservation in filter(None, (term.record.loss.reservation for term in find_terms(model))):
+            warn(reservation)
+    if _locals_of(mcmc.sample).get("nuts_sampler") not in (None, "pymc"):
+        return set()  # an external sampler refuses a model in which any variable has another step
+    available = {variable for variable in model.free_RVs if model.rvs_to_values[variable] not in assigned}
+    return _analyse(model, available).claimed
 
 
 def _locals_of(function: Callable[..., Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The step method for a conjugate block."""
 
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,9 +11,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm.posterior.corrected.chains import centred
-from pymc_lrm.posterior.corrected.kernel import CorrectedKernel, Pace
-from pymc_lrm.posterior.gibbs import Gibbs
+from pymc_lrm.posterior.corrected.kernel import CorrectedKernel, Target
+from pymc_lrm.posterior.corrected.pooled import Guided, PooledSteps
+from pymc_lrm.posterior.corrected.sampler import Pace
 from pymc_lrm.posterior.hierarchy import State
+from pymc_lrm.posterior.pooled.conditional import Conditionals
+from pymc_lrm.posterior.pooled.gibbs import gibbs_for, needs_pooling
+from pymc_lrm.posterior.pooled.scales import ScaleProposal
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.sampling.chains import SWEEPS_PER_DRAW
@@ -43,17 +47,17 @@ class ConjugateStep(BlockedStep):
         self.rng = get_random_generator(kwargs.get("rng"))
         self.block = block
         self.move: CollapsedMove | None = None
-        self._gibbs = Gibbs(block.prior.hierarchy)
         self._independent = block.route != "gibbs" and not block.is_exact and block.posterior.is_independent
+        nearby: list[Array] = []
         if block.givens:
             point = kwargs.get("initial_point") or reader.model.initial_point()
             self.move = CollapsedMove(block, reader, point, kwargs.get("compile_kwargs") or {})
             # Not at the initial point itself, where a given multiplier is often exactly 0.
             nearby = [0.25 * value + 0.37 for value in self._givens(point)]
-            block.structure.require_proper(block.quadratic(nearby).precision)
-        elif not self._independent:
-            self._quadratic = block.quadratic()
+        if not self._independent:
+            self._quadratic = block.quadratic(nearby)
             block.structure.require_proper(self._quadratic.precision)
+            self._gibbs = gibbs_for(block.prior.hierarchy, self._quadratic)
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
@@ -112,9 +116,21 @@ class CorrectedStep(ConjugateStep):
 
     def __init__(self, vars: list[Variable], *, block: Block, **kwargs: Any) -> None:
         super().__init__(vars, block=block, **kwargs)
-        self._kernel = CorrectedKernel(block.prior.hierarchy)
-        self._target = None if self.move else centred(np.random.default_rng(0), block.target())[0]
         self._acceptance = 1.0
+        self._target, self._kernel = self._changing_target() if self.move else self._fixed_target()
+
+    def _changing_target(self) -> tuple[None, CorrectedKernel | PooledSteps]:
+        prior = self.block.prior.hierarchy
+        if not needs_pooling(prior, self._quadratic):
+            return None, CorrectedKernel(prior)
+        return None, PooledSteps(ScaleProposal.found(Conditionals(prior, self._quadratic)))
+
+    def _fixed_target(self) -> tuple[Target, CorrectedKernel | PooledSteps]:
+        target = self.block.target()
+        if not target.is_pooled:
+            return centred(np.random.default_rng(0), target)[0], CorrectedKernel(self.block.prior.hierarchy)
+        guided = Guided.of(target)
+        return replace(target, surrogate=guided.guide.plus(target.fixed)), PooledSteps(guided.proposal)
 
     def reset_tuning(self) -> None:
         super().reset_tuning()

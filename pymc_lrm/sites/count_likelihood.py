@@ -11,11 +11,7 @@ from pymc_lrm.data.chunks import row_slices
 from pymc_lrm.data.tables import row_keys
 from pymc_lrm.sites.base import weighted_gram
 from pymc_lrm.sites.cmp import table
-from pymc_lrm.sites.cmp.sums import moments
 from pymc_lrm.sites.counts import CountSites
-
-# Observations with one normaliser, above which the table's error would add up to something.
-_MOST_INTERPOLATED = 1e4
 
 
 @dataclass(frozen=True)
@@ -43,14 +39,11 @@ class CountLikelihood:
         return replace(self, sites=distinct, counts=np.bincount(design_of, self.counts))
 
     @cached_property
-    def _is_interpolated(self) -> bool:
-        return bool(self.counts.max() <= _MOST_INTERPOLATED)
+    def _most_merged(self) -> float:
+        return float(self.counts.max())
 
     def _log_sums(self, log_rates: Array, dispersions: Array) -> Array:
-        if self._is_interpolated:
-            return table.log_sums(log_rates, dispersions)
-        found = moments(log_rates, dispersions)
-        return np.array([found.log_sum, found.mean, -found.mean_log_factorial])
+        return table.log_sums(log_rates, dispersions, self._most_merged)
 
     def values(self, points: Array) -> Array:
         out = points @ self.total + self.constant

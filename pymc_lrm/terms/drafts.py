@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lrm._common import Array, Seed
+from pymc_lrm._common import Array, Seed, warn
 from pymc_lrm._densities import Quadratic
 from pymc_lrm.data.alignment import in_order
 from pymc_lrm.data.layout import Layout
@@ -23,7 +23,7 @@ from pymc_lrm.rewriter.terms import Marker, Record, TermLoss
 from pymc_lrm.symbolic.labelled import is_labelled
 from pymc_lrm.symbolic.reader import ModelReader
 from pymc_lrm.terms.parameter_labels import in_data_order, labels_for_results
-from pymc_lrm.terms.prior_reading import summarise_prior
+from pymc_lrm.terms.prior_reading import PriorReading
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,13 @@ class DraftsTerm(Protocol):
 
 def plain_draft(family: Family, request: Request) -> Draft:
     stacked = stack_parameters(family, request)
-    prior = summarise_prior(request.reader, stacked.eta) if request.options.reads_prior else Prior()
-    return Draft(stacked, FixedLoss(calibrate(family, request.data, request.options, prior, request.seed)))
+    reading = PriorReading(request.reader, stacked.eta) if request.options.reads_prior else None
+    prior = Prior() if reading is None else reading.summary()
+    calibrated = calibrate(family, request.data, request.options, prior, request.seed)
+    for finding in [] if reading is None else reading.restraint(calibrated.quadratic, stacked.layout):
+        calibrated.diagnostics["warnings"].append(finding)
+        warn(finding)
+    return Draft(stacked, FixedLoss(calibrated))
 
 
 class FixedLoss(TermLoss):

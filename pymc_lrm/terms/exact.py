@@ -36,7 +36,7 @@ class ExactLoss(TermLoss):
 
 @dataclass(frozen=True)
 class OwnLikelihood(TermLoss):
-    """Of a term whose loss knows its likelihood: one with givens, or one that is not quadratic."""
+    """Of a term whose loss knows its likelihood."""
 
     loss: TermLoss
     diagnostics: dict[str, Any]
@@ -48,6 +48,10 @@ class OwnLikelihood(TermLoss):
     @property
     def is_quadratic(self) -> bool:
         return self.loss.is_quadratic
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.loss.is_sparse
 
     def density(self, eta: Variable, *givens: Variable) -> Variable:
         return self.loss.log_likelihood(eta, *givens)

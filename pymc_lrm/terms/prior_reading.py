@@ -1,5 +1,7 @@
 """What the calibration of a new term may know of the prior that the model gives its η."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm._densities import Quadratic
-from pymc_lrm._linalg import cholesky, independent_columns, inverse
+from pymc_lrm._linalg import cholesky, dense, independent_columns, inverse
+from pymc_lrm.data.layout import Layout
 from pymc_lrm.loss.quadratic import Pilot, Prior
 from pymc_lrm.posterior.gaussian import Gaussian
-from pymc_lrm.posterior.gibbs import Gibbs
+from pymc_lrm.posterior.pooled.gibbs import gibbs_for
+from pymc_lrm.posterior.pooled.prior_entries import with_varying_priors
+from pymc_lrm.posterior.restraint import VAGUE, restraint
 from pymc_lrm.rewriter.design import Design
 from pymc_lrm.rewriter.plan import settle
 from pymc_lrm.rewriter.structure import Structure
@@ -22,28 +27,61 @@ _PILOT_DRAWS = 120
 _HELD_BACK = 3.0  # standard deviations by which bounds must exclude the unbounded posterior's centre
 
 
-def summarise_prior(reader: ModelReader, eta: Variable) -> Prior:
-    given: dict[Variable, str] = {}
-    structure = settle(reader, given, lambda: Structure(reader, [eta], given))
-    (design,) = structure.designs
-    prior = structure.prior
-    offset, basis = _span(design)
-    # ``pm.set_data`` could later move η out of the span that it has now.
-    if basis is not None and (reader.shared_inputs(eta) or not basis.shape[1]):
-        return Prior()
-    if structure.givens:
-        return Prior(offset=offset, basis=basis)
-    start, matrix = design.at(structure.blank_atoms(), prior.coefficients)
-    if not prior.is_fixed:
-        pooled = abs(matrix) @ prior.is_pooled > 0
-        return Prior(offset=offset, basis=basis, pilot=_gibbs_pilot(structure, start, matrix), pooled=pooled)
-    pilot = box_pilot(Quadratic(prior.precision, prior.shift), prior.lower, prior.upper, start, matrix)
-    if basis is not None:
-        matrix = np.linalg.lstsq(basis, scipy.sparse.csr_array(matrix).toarray())[0]
-    precision, shift = _push_forward(prior.precision, prior.shift, matrix)
-    if precision is not None and basis is None:
-        shift = shift + precision @ start
-    return Prior(precision, shift, offset, basis, pilot)
+class PriorReading:
+    """The prior that a model, as it stands, gives to an η."""
+
+    def __init__(self, reader: ModelReader, eta: Variable) -> None:
+        given: dict[Variable, str] = {}
+        self._structure = settle(reader, given, lambda: Structure(reader, [eta], given))
+        self._can_change = bool(reader.shared_inputs(eta))
+
+    @cached_property
+    def _map(self) -> tuple[Array, Any]:
+        """The offset and the matrix that give η."""
+        structure = self._structure
+        return structure.designs[0].at(structure.blank_atoms(), structure.prior.coefficients)
+
+    def summary(self) -> Prior:
+        structure = self._structure
+        prior = structure.prior
+        offset, basis = _span(structure.designs[0])
+        # ``pm.set_data`` could later move η out of the span that it has now.
+        if basis is not None and (self._can_change or not basis.shape[1]):
+            return Prior()
+        if structure.givens:
+            return Prior(offset=offset, basis=basis)
+        start, matrix = self._map
+        if not prior.is_fixed:
+            pooled = abs(matrix) @ prior.is_pooled > 0
+            return Prior(
+                offset=offset, basis=basis, pilot=_gibbs_pilot(structure, start, matrix), pooled=pooled
+            )
+        belief = Quadratic(dense(prior.precision), prior.shift)
+        pilot = box_pilot(belief, prior.lower, prior.upper, start, matrix)
+        if basis is not None:
+            matrix = np.linalg.lstsq(basis, dense(matrix))[0]
+        precision, shift = _push_forward(belief.precision, belief.shift, matrix)
+        if precision is not None and basis is None:
+            shift = shift + precision @ start
+        return Prior(precision, shift, offset, basis, pilot)
+
+    def restraint(self, loss: Quadratic, layout: Layout, unchosen: Sequence[str] = ()) -> list[str]:
+        """A finding if a prior that looks vague, or that the user did not choose, holds the estimate back."""
+        prior = self._structure.prior
+        if not len(prior.coefficients):
+            return []
+        offset, matrix = self._map
+        precisions = prior.precision.diagonal()
+        is_suspect = precisions * VAGUE**2 <= np.maximum(dense(abs(matrix).max(axis=0)).ravel(), 1) ** 2
+        for name in unchosen:
+            is_suspect |= abs(matrix[layout.place(name)]).sum(axis=0) > 0
+        if not (vague := np.where(is_suspect, precisions, 0.0)).any():
+            return []
+        hierarchy = prior.hierarchy
+        posterior = loss.pull_back(offset, matrix).plus(Quadratic(prior.precision, prior.shift))
+        if not prior.is_fixed:
+            posterior = with_varying_priors(posterior, hierarchy, np.zeros(len(hierarchy.scale_priors)))
+        return restraint(posterior, vague, hierarchy.mean, matrix, layout.names)
 
 
 def prior_moments(scalar: Variable) -> tuple[float, float]:
@@ -114,11 +152,11 @@ def _gibbs_pilot(structure: Structure, offset: Array, matrix: Array) -> Pilot:
     def pilot(loss: Quadratic, always: bool = False) -> Array:
         """A short chain. Its seed is fixed, so that the same data and model always give the same loss."""
         rng = np.random.default_rng(0)
-        gibbs = Gibbs(prior.hierarchy)
         precision, shift, _ = loss.pull_back(offset, matrix)
         joint = prior.regularised(prior.precision + precision)
         linear = prior.shift + shift
         structure.require_proper(joint)
+        gibbs = gibbs_for(prior.hierarchy, Quadratic(joint, linear))
         states = gibbs.run(
             rng, joint, linear, prior.odds(structure.blank_atoms()), gibbs.start(rng), 2 * _PILOT_DRAWS, 1
         )

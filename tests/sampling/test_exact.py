@@ -23,7 +23,7 @@ from support import (
 )
 
 import pymc_lrm as lrm
-from pymc_lrm.posterior.corrected import chains
+from pymc_lrm.posterior.corrected import chains, sampler
 
 pytestmark = doubtful
 
@@ -205,8 +205,8 @@ def test_chains_that_disagree_are_run_harder_and_then_warned_of(monkeypatch):
 
 def test_r_hat_is_arviz_s(rng):
     draws = rng.normal(size=(4, 100, 1)) + 0.2 * np.arange(4)[:, None, None]
-    runs = [chains.Run(chains.State.of_slabs(chain), 1.0) for chain in draws]
-    assert chains.split_r_hat(runs) == pytest.approx(float(az.rhat(draws[..., 0], method="split")))
+    runs = [sampler.Run(chains.State.of_slabs(chain), 1.0) for chain in draws]
+    assert sampler.split_r_hat(runs) == pytest.approx(float(az.rhat(draws[..., 0], method="split")))
 
 
 def test_refusals():

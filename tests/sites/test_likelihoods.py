@@ -46,7 +46,7 @@ def test_the_table_knows_the_poisson_the_geometric_and_where_z_diverges():
 
 def test_the_table_does_not_depend_on_what_was_asked_before(rng):
     points = rng.uniform(-1, 1, 200), rng.uniform(0, 1, 200)
-    backwards = table._Table(by_mean=False)(*(x[::-1].copy() for x in points))
+    backwards = table.Table(by_mean=False)(*(x[::-1].copy() for x in points))
     np.testing.assert_array_equal(table.log_sums(*points), backwards[:, ::-1])
 
 

@@ -1,59 +1,40 @@
-"""Chains on the exact posterior of a block, from their start to the check that they agree."""
+"""Chains on the exact posterior of a block."""
 
-import timeit
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from pymc_lrm._ascent import settle
 from pymc_lrm._common import Array, NoDistributionError
-from pymc_lrm._densities import Quadratic, SecondOrder
+from pymc_lrm._densities import Quadratic
 from pymc_lrm._linalg import lenient_cholesky, solve
 from pymc_lrm.posterior.corrected.independence import LEAST_ACCEPTANCE, Independence, Proposal
-from pymc_lrm.posterior.corrected.kernel import CorrectedKernel, Pace, Target
+from pymc_lrm.posterior.corrected.kernel import CorrectedKernel, Target
+from pymc_lrm.posterior.corrected.pooled import Guided, PooledPaths
+from pymc_lrm.posterior.corrected.sampler import (
+    HARDER,
+    Batches,
+    Pace,
+    Run,
+    Sampler,
+    expansion_over,
+    is_worth_threads,
+    tuning_windows,
+)
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.gibbs import Gibbs
 from pymc_lrm.posterior.hierarchy import State
 
-# Splits a number of draws into batches, and reports each to the progress bar.
-Batches: TypeAlias = Callable[[int], Iterator[int]]
-
 _PILOT = 100  # draws from the closed form, for its centre or for a start
 _BURN = 30  # proposals of an independence chain
-_WINDOWS = (0.2, 0.35, 0.45)  # shares of the tuning; the closed form is expanded anew after all but the last
-_HARDER = 5  # steps for each draw, when chains disagree
-_WORTH_A_THREAD = 2e-4  # seconds for one gradient
-_GRADIENTS = 25  # averaged for each new expansion
-
-
-class Run(NamedTuple):
-    states: State
-    acceptance: float
-
-
-class Sampler(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    def chain(
-        self, rng: np.random.Generator, start: Callable[[State], State], draws: int, batches: Batches
-    ) -> Run:
-        """``start`` may move the first state."""
-
-    def length(self, draws: int) -> int:
-        """What ``batches`` will be asked for in all."""
-
-    def harder(self) -> "Sampler | None":
-        """One to try when this one's chains disagree, if any is left."""
-
-    def gains_from_threads(self) -> bool: ...
 
 
 def choose_sampler(rng: np.random.Generator, target: Target, tune: int) -> Sampler:
     """Independent proposals if the prior is fixed and enough of them are accepted, and otherwise paths."""
+    if target.is_pooled:
+        return PooledPaths(Guided.of(target), tune)
     target, centre = centred(rng, target)
     paths = _Paths(target, centre, tune)
     if not target.prior.is_fixed:
@@ -168,16 +149,15 @@ class _Paths:
         if target.excess(state.slab * state.included) == -np.inf:
             raise NoDistributionError("The model cannot be normalised at the initial values.")
         pace = Pace()
-        for window, length in enumerate(self._windows, 1):
+        *early, last = tuning_windows(self.tune)
+        for length in early:
             states = self._run(rng, target, state, pace, batches(length), True).states
             state = states.last()
-            if window < len(_WINDOWS):
-                target = _expanded_over(target, (states.slab * states.included)[length // 4 :])
+            thetas = (states.slab * states.included)[length // 4 :]
+            if (expansion := expansion_over(target.likelihood, thetas)) is not None:
+                target = target.expanded(expansion, thetas.mean(axis=0))
+        state = self._run(rng, target, state, pace, batches(last), True).states.last()
         return self._run(rng, target, state, pace, batches(draws), False)
-
-    @property
-    def _windows(self) -> list[int]:
-        return [round(share * self.tune) for share in _WINDOWS]
 
     def _run(
         self,
@@ -196,44 +176,13 @@ class _Paths:
                 states.append(state)
                 acceptances.append(acceptance)
         kept = states[self.thin - 1 :: self.thin]
-        return Run(State(*map(np.array, zip(*kept, strict=True))), float(np.mean(acceptances)))
+        return Run(State.stacked(kept), float(np.mean(acceptances)))
 
     def length(self, draws: int) -> int:
-        return sum(self._windows) + draws
+        return sum(tuning_windows(self.tune)) + draws
 
     def harder(self) -> Sampler | None:
-        return replace(self, thin=_HARDER) if self.thin == 1 else None
+        return replace(self, thin=HARDER) if self.thin == 1 else None
 
     def gains_from_threads(self) -> bool:
-        """Threads that mostly run Python only wait for one another. They never alter the draws."""
-        point = self.centre
-        with np.errstate(all="ignore"):
-            times = timeit.repeat(
-                lambda: self.target.likelihood.value_and_gradient(point), number=1, repeat=3
-            )
-        return min(times) > _WORTH_A_THREAD
-
-
-def _expanded_over(target: Target, thetas: Array) -> Target:
-    """With the likelihood's curvature at the mean of some draws, and its gradient averaged over them."""
-    centre = thetas.mean(axis=0)
-    information = target.likelihood.second_order(centre).information
-    if not np.isfinite(information).all():
-        return target
-    probes = thetas[:: max(1, len(thetas) // _GRADIENTS)]
-    gradient = np.mean([target.likelihood.value_and_gradient(theta)[1] for theta in probes], axis=0)
-    expansion = SecondOrder(0.0, gradient, information).about(probes.mean(axis=0))
-    return target.expanded(expansion, centre)
-
-
-def split_r_hat(runs: Sequence[Run]) -> float:
-    """The largest over the coefficients, scales and indicators. ArviZ's would outlast the sampling."""
-    draws = np.array([np.hstack([x.slab * x.included, x.log_scales, x.included]) for x, _ in runs])
-    half = draws.shape[1] // 2
-    halves = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-    within = halves.var(axis=1, ddof=1).mean(axis=0)
-    between = halves.mean(axis=1).var(axis=0, ddof=1)
-    moving = np.ptp(halves, axis=(0, 1)) > 0
-    with np.errstate(divide="ignore"):
-        ratios = between[moving] / within[moving]
-    return float(np.sqrt(1 - 1 / half + ratios.max())) if moving.any() else np.inf
+        return is_worth_threads(self.target.likelihood, self.centre)

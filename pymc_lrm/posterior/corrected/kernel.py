@@ -12,10 +12,11 @@ from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood, Quadratic
 from pymc_lrm._linalg import lenient_cholesky, solve
 from pymc_lrm.posterior.corrected.hamiltonian import hamiltonian_move
+from pymc_lrm.posterior.corrected.sampler import Pace
 from pymc_lrm.posterior.corrected.scale_moves import propose_locals, propose_shared, refresh_scales
 from pymc_lrm.posterior.hierarchy import Hierarchy, State, restricted, sort_scales
+from pymc_lrm.posterior.pooled.gibbs import needs_pooling
 
-_PATH_ACCEPTANCE = 0.85
 _LONGEST_STEP = 1.1
 _LOCAL_ACCEPTANCE = 0.65
 _VISITS = 2  # to each coefficient with a scale or indicator of its own, in one step
@@ -31,6 +32,11 @@ class Target:
     fixed: Quadratic  # the other priors
     surrogate: Quadratic  # of the likelihood and those
     pressure: Array | float = 0.0  # the precision that each coefficient gains from leaning on a wall
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether only the samplers in `pooled` can take it, or they are the quicker."""
+        return needs_pooling(self.prior, self.surrogate) or self.prior.has_only_shared_scales
 
     def expanded(self, quadratic: Quadratic, centre: Array) -> "Target":
         """With this for the likelihood. Against a wall a posterior is exponential, with its slope as rate."""
@@ -72,18 +78,6 @@ class Target:
         return np.ascontiguousarray(self.shear.T @ precision @ self.shear), shift @ self.shear
 
 
-@dataclass
-class Pace:
-    """What a chain tunes."""
-
-    step_size: float = 0.5
-    moves: float = 4.0  # local ones, between two tests
-    tuned: int = 0  # steps
-
-    def rate(self) -> float:
-        return 2 / math.sqrt(10 + self.tuned)
-
-
 class CorrectedKernel:
     """Scales and indicators move under the closed form and are corrected. The slabs then take a path."""
 
@@ -110,9 +104,7 @@ class CorrectedKernel:
             slab[self._inner] = inner
         acceptance = _move_slabs(rng, target, slab, state.included, own, pace.step_size)
         if tune:
-            change = math.exp(pace.rate() * (acceptance - _PATH_ACCEPTANCE))
-            pace.step_size = min(pace.step_size * change, _LONGEST_STEP)
-            pace.tuned += 1
+            pace.adapt(acceptance, _LONGEST_STEP)
         return State(slab, log_scales, state.included), acceptance
 
     def _move_scales(

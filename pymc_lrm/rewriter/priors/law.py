@@ -34,6 +34,8 @@ class Law:
     mixing: Any = 0.0
     as_scale: ScalePrior | None = None  # of log u
     precision: Array | None = None  # joint, over the flattened variable, for entries that are not independent
+    # Polynomials, each a beta atom, for the partial correlations of the entries along the last axis.
+    partials: Array | None = None
     exponentiated: bool = False  # the variable is the exponential of all this
     chance: Any = None  # of a Bernoulli variable
     odds: "Odds | None" = None  # of a beta variable

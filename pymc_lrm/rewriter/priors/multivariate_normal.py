@@ -3,8 +3,11 @@
 import numpy as np
 import pytensor.tensor as pt
 import scipy
+from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_lrm._common import Array
+from pymc_lrm.distributions.covariance import GroupCovariance
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.priors.law import MOST_BLENDED, Blend, Draw, Law, Part, require_blendable
 from pymc_lrm.rewriter.refusals import UnsuitableError
@@ -14,6 +17,8 @@ def multivariate_normal(draw: Draw) -> Law | Blend:
     mean, covariance = draw.node.op.dist_params(draw.node)
     expand = draw.expand
     size = draw.shape[-1]
+    if (tied := _with_partial_correlations(draw, mean, covariance)) is not None:
+        return tied
     entries = None if expand.is_given(covariance) else expand(covariance)
     if entries is not None and not poly.is_random(entries) and size > MOST_BLENDED:
         return Law(expand(mean), precision=_joint_precision(entries, draw.shape))
@@ -25,6 +30,22 @@ def multivariate_normal(draw: Draw) -> Law | Blend:
     reason = f"is in the covariance of {draw.name}, other than as one scale for all of it"
     loading = expand.as_given(pt.linalg.cholesky(covariance), reason)
     return Blend([Part(Law(0.0, 1.0), size)], loading, expand(mean))
+
+
+def _with_partial_correlations(draw: Draw, mean: Variable, covariance: Variable) -> Law | None:
+    """Standard deviations times entries that are tied by beta variables. None for any other covariance."""
+    node = covariance.owner
+    while node is not None and type(node.op) is DimShuffle and _only_pads(node.op):
+        node = node.inputs[0].owner
+    if node is None or type(node.op) is not GroupCovariance or draw.expand.is_given(node.inputs[1]):
+        return None
+    sd, partials = map(draw.expand, node.inputs)
+    return Law(draw.expand(mean), sd, partials=partials) if poly.is_random(partials) else None
+
+
+def _only_pads(op: DimShuffle) -> bool:
+    kept = tuple(range(op.input_ndim))
+    return tuple(op.new_order) == ("x",) * (len(op.new_order) - len(kept)) + kept
 
 
 def _cholesky(covariance: Array) -> Array:

@@ -23,9 +23,7 @@ def _half_normal(location: Array, scale: Array) -> Law:
 
 def _half_t(nu: Array, scale: Array) -> Law:
     nu = known(nu, "ν")
-    return Law(
-        0.0, scale, lower=0.0, mixing=nu, as_scale=ScalePrior(power=1.0, tail=(nu + 1) / 2, knee=1 / nu)
-    )
+    return Law(0.0, scale, lower=0.0, mixing=nu, as_scale=ScalePrior.half_t(nu))
 
 
 def _exponential(scale: Array) -> Law:

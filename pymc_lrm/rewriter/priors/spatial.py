@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import scipy
 
 from pymc_lrm._common import Array
-from pymc_lrm.data.inputs import is_sparse
+from pymc_lrm._linalg import is_sparse
 from pymc_lrm.rewriter import polynomials as poly
 from pymc_lrm.rewriter.priors.law import Blend, Draw, Law, Part, known, require_blendable
 from pymc_lrm.rewriter.refusals import UnsuitableError

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_lrm._common import Array, Seed, generator, warn
 from pymc_lrm.families.capabilities import Summable
 from pymc_lrm.loss.estimate import Inadequacy
-from pymc_lrm.rewriter.terms import Term
+from pymc_lrm.rewriter.terms import Term, TermLoss
 from pymc_lrm.sampling.exact.terms import Outcome, sample_exactly
 from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled
 from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS, posterior_findings
@@ -23,9 +23,7 @@ def sample_and_check(job: OwnJob | PyMCJob, seed: Seed, may_correct: bool, shown
     reader = job.analysis.reader
     terms = job.analysis.terms
     candidates = [term for term in terms if may_correct and term.record.has_default_options]
-    reason = _first_reason(
-        {term: _inadequacy(term.record.loss.diagnostics["warnings"]) for term in candidates}
-    )
+    reason = _first_reason({term: _inadequacy(_known_faults(term.record.loss)) for term in candidates})
     plain = None
     if reason is None:
         plain = job.run(seed, {})
@@ -76,6 +74,14 @@ def _first_reason(faults: Mapping[Term, str | None]) -> str | None:
     )
 
 
+def _known_faults(loss: TermLoss) -> list[str]:
+    return loss.diagnostics["warnings"] + _reservations(loss)
+
+
+def _reservations(loss: TermLoss) -> list[str]:
+    return [] if loss.reservation is None else [loss.reservation]
+
+
 def _inadequacy(warnings: Sequence[str]) -> str | None:
     return next((warning.fault for warning in warnings if isinstance(warning, Inadequacy)), None)
 
@@ -84,7 +90,8 @@ def _findings(term: Term, sampled: Sampled, reader: ModelReader) -> list[str]:
     """About where the term's posterior lies."""
     record = term.record
     etas = sampled.etas(term, reader, _spaced(sampled.size)) if record.loss.is_quadratic else None
-    return [] if etas is None else posterior_findings(record.family, record.data, record.loss.strays, etas)
+    found = [] if etas is None else posterior_findings(record.family, record.data, record.loss.strays, etas)
+    return _reservations(record.loss) + found
 
 
 def _fault(term: Term, sampled: Sampled, reader: ModelReader, findings: Sequence[str]) -> str | None:

@@ -8,8 +8,9 @@ import numpy as np
 
 from pymc_lrm._progress import Progress
 from pymc_lrm._threads import threads_for
-from pymc_lrm.posterior.corrected.chains import Batches, Run, Sampler, choose_sampler, split_r_hat
+from pymc_lrm.posterior.corrected.chains import choose_sampler
 from pymc_lrm.posterior.corrected.kernel import Target
+from pymc_lrm.posterior.corrected.sampler import Batches, Run, Sampler, split_r_hat
 from pymc_lrm.posterior.hierarchy import State
 from pymc_lrm.rewriter.block import Block
 from pymc_lrm.sampling.chains import Schedule, Values, run_on_threads

@@ -11,7 +11,7 @@ from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term, TermLoss
 from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled
 from pymc_lrm.terms.exact import ExactLoss, OwnLikelihood
-from pymc_lrm.terms.prior_reading import summarise_prior
+from pymc_lrm.terms.prior_reading import PriorReading
 
 
 class Outcome(NamedTuple):
@@ -25,7 +25,8 @@ def sample_exactly(
 ) -> Outcome:
     """Raises `ValueError`, saying why, if there is no exact posterior to draw from."""
     reader = job.analysis.reader
-    exact = {term: _likelihood(job.analysis, term, rng, shown) for term in terms if not _knows_its_own(term)}
+    plain = [term for term in terms if not term.record.loss.knows_its_likelihood]
+    exact = {term: _likelihood(job.analysis, term, rng, shown) for term in plain}
     for remaining in reversed(range(MOST_SIMULATIONS)):
         sampled = job.run(rng, {term: _loss(term, exact.get(term)) for term in terms})
         etas: dict[Term, Any] = {term: sampled.etas(term, reader) for term in exact}
@@ -48,15 +49,10 @@ def sample_exactly(
     return Outcome(sampled, diagnostics, reason)
 
 
-def _knows_its_own(term: Term) -> bool:
-    return bool(term.givens) or not term.record.loss.is_quadratic
-
-
 def _likelihood(analysis: Analysis, term: Term, rng: np.random.Generator, shown: bool) -> ExactLikelihood:
     record = term.record
-    found = exact_likelihood(
-        record.family, record.data, summarise_prior(analysis.reader, term.eta), rng, shown
-    )
+    prior = PriorReading(analysis.reader, term.eta).summary()
+    found = exact_likelihood(record.family, record.data, prior, rng, shown)
     for block in analysis.blocks:
         if (
             len(block.terms) == 1

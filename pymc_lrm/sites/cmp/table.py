@@ -7,6 +7,7 @@ Which square serves a point does not depend on what was asked before, so results
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pymc_lrm.sites.cmp.sums import log_rate_at, moments_at
 
 ERROR = 2e-8  # the most by which a value is off, relative to itself or to 1 if that is larger
 _TOLERANCE = ERROR / 2  # at the points that are checked
+MOST_USES = 1e4  # of one value, above which its error would add up to something
 
 _ORDER = 6
 _NODES = np.cos(np.pi * (np.arange(_ORDER) + 0.5) / _ORDER)
@@ -26,10 +28,18 @@ _NARROWEST = 2.0**-10
 _COLUMNS = 128  # of the widest squares, centred on a log rate or log mean of 0
 _ROWS = 16  # from a dispersion of 0
 _CAPACITY = 2**16  # polynomials
+_SECTIONS = 2**8
 
 # A square's link is one of these, or the place of its first quarter, or minus that of its polynomial.
 _UNBUILT = 0
 _SUMMED = 1
+
+
+class Squares(NamedTuple):
+    by_mean: bool
+    links: Array
+    polynomials: Array
+    used: Array  # how many of each
 
 
 @kernel
@@ -93,10 +103,14 @@ def _build(by_mean: bool, left: float, bottom: float, width: float, polynomials:
 
 
 @kernel
-def _interpolate(
-    by_mean: bool, locations: Array, dispersions: Array, links: Array, polynomials: Array, used: Array
-) -> Array:
+def interpolate(squares: Squares, locations: Array, dispersions: Array) -> Array:
+    """As `log_sums` or `log_rates`, for other kernels."""
+    by_mean, links, polynomials, used = squares
     out = np.empty((3, locations.size))
+    # Polynomials in the location alone, since most calls have one dispersion and visit few squares.
+    sections = np.empty((_SECTIONS, 2, _ORDER))
+    section_links = np.zeros(_SECTIONS, np.int32)
+    section_heights = np.empty(_SECTIONS)
     for k in range(locations.size):
         x = locations[k] / _WIDEST + _COLUMNS / 2
         y = dispersions[k] / _WIDEST
@@ -120,50 +134,75 @@ def _interpolate(
             continue
         u = 2 * (x - int(x)) - 1
         v = 2 * (y - int(y)) - 1
+        slot = -link & (_SECTIONS - 1)
+        if section_links[slot] != link or section_heights[slot] != v:
+            section_links[slot] = link
+            section_heights[slot] = v
+            for row in range(_ORDER):  # Horner's rule, here and below
+                inner = slope = 0.0
+                for column in range(_ORDER):
+                    slope = slope * v + inner
+                    inner = inner * v + polynomials[-link, row, column]
+                sections[slot, 0, row] = inner
+                sections[slot, 1, row] = slope
         value = along_u = along_v = 0.0
-        for row in range(_ORDER):  # Horner's rule in each direction
-            inner = slope = 0.0
-            for column in range(_ORDER):
-                slope = slope * v + inner
-                inner = inner * v + polynomials[-link, row, column]
+        for row in range(_ORDER):
             along_u = along_u * u + value
-            along_v = along_v * u + slope
-            value = value * u + inner
+            along_v = along_v * u + sections[slot, 1, row]
+            value = value * u + sections[slot, 0, row]
         out[0, k] = value
         out[1, k] = along_u * (2 / width)
         out[2, k] = along_v * (2 / width)
     return out
 
 
-class _Table:
+class Table:
     """Each thread borrows a set of squares for the length of a call, so none needs a lock."""
 
     def __init__(self, by_mean: bool) -> None:
         self._by_mean = by_mean
-        self._idle: list[tuple[Array, Array, Array]] = []
+        self._idle: list[Squares] = []
 
-    def __call__(self, locations: Array, dispersions: Array) -> Array:
+    def borrow(self) -> Squares:
         try:
-            links, polynomials, used = self._idle.pop()
+            return self._idle.pop()
         except IndexError:
             links = np.zeros(4 * _CAPACITY, np.int32)
             polynomials = np.empty((_CAPACITY, _ORDER, _ORDER))
-            used = np.array([_COLUMNS * _ROWS, 1])
-        found = _interpolate(self._by_mean, locations, dispersions, links, polynomials, used)
-        if used[0] < 2 * _CAPACITY and used[1] < _CAPACITY / 2:
-            self._idle.append((links, polynomials, used))
+            return Squares(self._by_mean, links, polynomials, np.array([_COLUMNS * _ROWS, 1]))
+
+    def give_back(self, squares: Squares) -> None:
+        links, polynomials = squares.used.tolist()
+        if links < 2 * _CAPACITY and polynomials < _CAPACITY / 2:
+            self._idle.append(squares)
+
+    def __call__(self, locations: Array, dispersions: Array) -> Array:
+        squares = self.borrow()
+        found = interpolate(squares, locations, dispersions)
+        self.give_back(squares)
         return found
 
 
-_BY_RATE = _Table(by_mean=False)
-_BY_MEAN = _Table(by_mean=True)
+BY_RATE = Table(by_mean=False)
+BY_MEAN = Table(by_mean=True)
 
 
-def log_sums(log_rates: Array, dispersions: Array) -> Array:
-    """Three rows: log Z, and its derivatives in the log rate and in the dispersion."""
-    return _BY_RATE(log_rates, dispersions)
+@kernel
+def summed_log_sums(log_rates: Array, dispersions: Array) -> Array:
+    out = np.empty((3, log_rates.size))
+    for k in range(log_rates.size):
+        out[0, k], out[1, k], out[2, k] = _summed(False, log_rates[k], dispersions[k])
+    return out
+
+
+def log_sums(log_rates: Array, dispersions: Array, uses: float = 1.0) -> Array:
+    """Three rows: log Z, and its derivatives in the log rate and in the dispersion.
+
+    ``uses`` is the largest number of observations that share one of them.
+    """
+    return (BY_RATE if uses <= MOST_USES else summed_log_sums)(log_rates, dispersions)
 
 
 def log_rates(log_means: Array, dispersions: Array) -> Array:
     """Three rows: the log rate that gives a mean, and its derivatives in the log mean and the dispersion."""
-    return _BY_MEAN(log_means, dispersions)
+    return BY_MEAN(log_means, dispersions)

@@ -49,6 +49,10 @@ class SeriesLoss(TermLoss):
     diagnostics: dict[str, Any]
 
     @property
+    def knows_its_likelihood(self) -> bool:
+        return True
+
+    @property
     def _log_past(self) -> Array:
         return np.log1p(self.counts[:-1])
 

@@ -1,7 +1,4 @@
-"""Predictions beyond the data: a series' future, and a regression at new covariates."""
-
-from functools import partial
-from typing import Any
+"""A series' future."""
 
 import numpy as np
 import pymc as pm
@@ -9,8 +6,8 @@ import pymc as pm
 from pymc_lrm._common import Array, NoDistributionError, Seed, generator, warn, whole_number
 from pymc_lrm._compat import Result, make_result
 from pymc_lrm.data.observations import Data
-from pymc_lrm.diagnostics.thinning import COST_OF_A_MEAN, kept_draws, with_draw_coords
-from pymc_lrm.families.capabilities import HasCovariates, HasFuture
+from pymc_lrm.diagnostics.thinning import kept_draws, with_draw_coords
+from pymc_lrm.families.capabilities import HasFuture
 from pymc_lrm.rewriter.terms import pick_term
 from pymc_lrm.sampling.draws import TermDraws
 from pymc_lrm.sampling.labelling import Labeller
@@ -83,45 +80,3 @@ def _without_explosions(paths: Array, largest_seen: float, name: str, rng: np.ra
         )
         paths[exploded] = rng.choice(paths[~exploded], exploded.sum())
     return paths.astype(np.int64)
-
-
-def predict(
-    idata: Result,
-    X: Any,
-    model: pm.Model | None = None,
-    *,
-    offset: Any = None,
-    Z: Any = None,
-    groups: Any = None,
-    term: str | None = None,
-    random_seed: Seed = None,
-) -> Result:
-    """Counts and their means from a `CMPRegression` at new covariates, for each posterior draw.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-    X, offset, Z, groups
-        For the new rows, as for `CMPRegression`. Columns with names are matched by name.
-    model, term, random_seed
-        As for `forecast`.
-
-    Returns
-    -------
-    InferenceData or DataTree
-        The group ``predictions``, with ``<term>`` and ``<term>_mean`` along the dimension ``row``.
-    """
-    model = pm.modelcontext(model)
-    rng = generator(random_seed)
-    chosen, fitted = pick_term(model, term, HasCovariates, "CMPRegression")
-    family = fitted.at_rows(X, offset, Z, groups)
-    blank = family.blank(None, rng)
-    kept = kept_draws(idata, None, len(blank.values), COST_OF_A_MEAN)
-    draws = TermDraws.read(idata, chosen, model, kept)
-    arrays = {
-        chosen.name: draws.map(partial(family.replicate, rng=rng, sweeps=0), blank),
-        f"{chosen.name}_mean": draws.map(lambda _, eta: family.means(eta), blank),
-    }
-    labeller = Labeller(model)
-    labeller.dims |= dict.fromkeys(arrays, ("row",))
-    return make_result({"predictions": with_draw_coords(labeller.dataset(arrays), idata, kept)})

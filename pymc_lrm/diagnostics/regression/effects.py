@@ -1,0 +1,107 @@
+"""What each covariate does to the expected count."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from pymc_lrm._common import Array
+from pymc_lrm._compat import Result, make_result
+from pymc_lrm.data.observations import Data
+from pymc_lrm.diagnostics.regression.prediction import REGRESSIONS
+from pymc_lrm.diagnostics.thinning import COST_OF_A_MEAN, kept_draws, with_draw_coords
+from pymc_lrm.families.capabilities import Covariate, HasCovariates
+from pymc_lrm.rewriter.terms import pick_term
+from pymc_lrm.sampling.draws import TermDraws
+from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sites.regression.law import CountLaw
+from pymc_lrm.sites.regression.rows import CountRows
+
+_NUDGE = 1e-5  # of a covariate's range, over which the design's derivative is taken
+
+
+def mean_effects(idata: Result, model: pm.Model | None = None, *, term: str | None = None) -> Result:
+    """The effect of each covariate of a regression on the expected count, averaged over the rows.
+
+    A number has a slope. A factor, or a column of 0 and 1, has a contrast of each level with the base, as if
+    every row had the one and then the other. A covariate acts wherever it appears: in interactions, the
+    dispersion and the zeros too. In a `CMPRegression`, columns of 0 and 1 of which no row has two are one
+    factor, and a name in both ``X`` and ``Z`` is one covariate.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    model : Model, optional
+    term : str, optional
+        Which regression, if the model has several.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A posterior, for ``az.summary``, of ``mean_difference`` (in counts) and ``mean_ratio`` (a factor on
+        the mean), for each unit of a number or against the base level. Constant columns are left out.
+    """
+    model = pm.modelcontext(model)
+    chosen, family = pick_term(model, term, HasCovariates, REGRESSIONS)
+    data = chosen.record.data
+    fitted = family.rows_with({})
+    effects = [_effect(family, covariate) for covariate in family.covariates()]
+    labels = [label for effect in effects for label in effect.labels]
+    if not labels:
+        raise ValueError(f"{chosen.name} has no covariate that varies.")
+    weights = np.ones(len(fitted)) if data.frequencies is None else data.frequencies
+    weights = weights / weights.sum()
+
+    def at(_: Data, eta: Array) -> Array:
+        law = fitted.law(eta)
+        return np.array([pair for effect in effects for pair in effect.at(eta, law, weights)])
+
+    values = sum(effect.values for effect in effects) + max(len(fitted), fitted.design.shape[1])
+    kept = kept_draws(idata, None, values, COST_OF_A_MEAN)
+    found = TermDraws.read(idata, chosen, model, kept).map(at, data)
+    arrays = {"mean_difference": found[..., 0], "mean_ratio": found[..., 1]}
+    labeller = Labeller(model)
+    labeller.dims = dict.fromkeys(arrays, ("covariate",))
+    labeller.coords = {"covariate": labels}
+    return make_result({"posterior": with_draw_coords(labeller.dataset(arrays), idata, kept)})
+
+
+@dataclass(frozen=True)
+class _Contrasts:
+    labels: list[str]
+    levels: list[CountRows]  # the base first
+
+    @property
+    def values(self) -> int:
+        return sum(map(len, self.levels))
+
+    def at(self, eta: Array, law: CountLaw, weights: Array) -> Iterator[tuple[float, float]]:
+        base, *others = (weights @ rows.law(eta).mean for rows in self.levels)
+        return ((mean - base, mean / base) for mean in others)
+
+
+@dataclass(frozen=True)
+class _Slope:
+    labels: list[str]
+    slopes: CountRows  # whose predictors are the derivatives of the fitted ones
+
+    @property
+    def values(self) -> int:
+        return len(self.slopes) // COST_OF_A_MEAN + 1
+
+    def at(self, eta: Array, law: CountLaw, weights: Array) -> Iterator[tuple[float, float]]:
+        of_the_log = np.sum(law.log_mean_slopes * self.slopes.predictors(eta), axis=0)
+        yield weights @ (law.mean * of_the_log), np.exp(weights @ of_the_log)
+
+
+def _effect(family: HasCovariates, covariate: Covariate) -> _Contrasts | _Slope:
+    name, values, levels = covariate
+    if levels is not None:
+        return _Contrasts(list(levels)[1:], [family.rows_with({name: level}) for level in levels.values()])
+    # Never outside the range, where a spline does not exist.
+    below = np.maximum(values - _NUDGE * np.ptp(values), values.min())
+    above = np.minimum(values + _NUDGE * np.ptp(values), values.max())
+    return _Slope(
+        [name], family.rows_with({name: below}).slope_to(family.rows_with({name: above}), above - below)
+    )

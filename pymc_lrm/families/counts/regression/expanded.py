@@ -1,0 +1,119 @@
+"""A regression's term as the second-order expansion of its likelihood, in the user's own parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy
+from pytensor.graph.basic import Variable
+
+from pymc_lrm._common import Array, warn
+from pymc_lrm._densities import LogLikelihood, Quadratic
+from pymc_lrm._linalg import dense, is_sparse
+from pymc_lrm._threads import threads_for
+from pymc_lrm.families.base import Family
+from pymc_lrm.families.counts.regression.weak_priors import StandIn
+from pymc_lrm.loss.estimate import Inadequacy
+from pymc_lrm.loss.likelihood.loss import Likelihood
+from pymc_lrm.posterior.pooled.expansion import expand
+from pymc_lrm.posterior.pooled.gibbs import PooledGibbs
+from pymc_lrm.rewriter.terms import TermLoss
+from pymc_lrm.sites.regression.likelihood import RowLikelihood
+from pymc_lrm.symbolic.numpy_density import numpy_density
+from pymc_lrm.terms.drafts import Draft, Request, stack_parameters
+from pymc_lrm.terms.prior_reading import PriorReading
+
+_PROBES = 64  # draws of the closed form, at which it is compared with the likelihood
+# The most by which the two may differ, as a standard deviation over those draws. To first order that bounds
+# the error of every posterior mean, in posterior standard deviations.
+_TOLERATED = 0.15
+_STRAY = 0.5  # how much further off the expansion may be at the posterior's mean than at its own centre
+
+
+@dataclass(frozen=True)
+class ExpandedLoss(TermLoss):
+    likelihood: RowLikelihood
+    expansion: Quadratic  # equal to the likelihood at its centre
+    beta: float
+    error: float
+    diagnostics: dict[str, Any]
+
+    @property
+    def is_sparse(self) -> bool:
+        return is_sparse(self.expansion.precision)
+
+    @property
+    def knows_its_likelihood(self) -> bool:
+        return True
+
+    @property
+    def reservation(self) -> Inadequacy | None:
+        if self.error <= _TOLERATED:
+            return None
+        return Inadequacy.of(
+            "The closed form is an expansion of the likelihood, and over its own draws the two differ by "
+            f"{self.error:.2g} in the log. So its means and intervals are only approximate."
+        )
+
+    def quadratic(self, givens: Sequence[Array]) -> Quadratic:
+        return Quadratic(*(self.beta * part for part in self.expansion))
+
+    def density(self, eta: Variable, *givens: Variable) -> Variable:
+        precision, shift, _ = self.quadratic(givens)
+        entries = scipy.sparse.coo_array(precision)
+        return pt.sum(shift * eta) - 0.5 * pt.sum(entries.data * eta[entries.row] * eta[entries.col])
+
+    def summed_likelihood(self, givens: Sequence[Array]) -> LogLikelihood:
+        return self.likelihood
+
+    def log_likelihood(self, eta: Variable, *givens: Variable) -> Variable:
+        return numpy_density(self.likelihood.value_and_gradient, eta)
+
+    def strays(self, eta: Array) -> bool:
+        if self.reservation is not None:  # which says as much already
+            return False
+        miss = self.likelihood.values(eta[None]) - self.expansion.values(eta[None])
+        return not abs(miss[0]) < _STRAY
+
+
+def expanded_draft(
+    family: Family,
+    request: Request,
+    likelihood: RowLikelihood,
+    prior: StandIn,
+    unchosen: Sequence[str] = (),
+) -> Draft:
+    """Expanded at the posterior under ``prior``. ``unchosen`` are the parameters that have default priors."""
+    stacked = stack_parameters(family, request)
+    fixed = (
+        prior.fixed if likelihood.is_sparse else prior.fixed._replace(precision=dense(prior.fixed.precision))
+    )
+    with threads_for(0), np.errstate(all="ignore"):
+        expansion, centre, _ = expand(likelihood, prior.hierarchy, fixed, prior.start)
+        error = _error(likelihood, expansion, PooledGibbs(prior.hierarchy, expansion.plus(fixed)))
+    held_back = PriorReading(request.reader, stacked.eta).restraint(expansion, stacked.layout, unchosen)
+    findings = [*request.data.notes, *held_back, *family.cautions(request.data, centre)]
+    for finding in findings:
+        warn(finding)
+    options = request.options
+    beta = 1.0 if options.calibrates else float(options.beta)  # type: ignore[arg-type]
+    diagnostics = {
+        "family": repr(family),
+        "n": round(likelihood.totals[:2].sum()),
+        "ratios": repr(Likelihood()),
+        "ratios_reason": "the likelihood is expanded about the fit",
+        "beta": beta,
+        "calibration": "fixed",
+        "calibration_reason": "a likelihood needs none" if options.calibrates else "as asked",
+        "expansion_error": error,
+        "warnings": findings,
+    }
+    return Draft(stacked, ExpandedLoss(likelihood, expansion, beta, error, diagnostics))
+
+
+def _error(likelihood: RowLikelihood, expansion: Quadratic, gibbs: PooledGibbs) -> float:
+    draws = gibbs.draws(np.random.default_rng(0), _PROBES).slab
+    misses = likelihood.values(draws) - expansion.values(draws)
+    return float(misses.std()) if np.isfinite(misses).all() else np.inf

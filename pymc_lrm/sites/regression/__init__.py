@@ -1,0 +1,1 @@
+"""Independent counts whose distribution follows from linear predictors, through links."""
