@@ -27,8 +27,8 @@ def as_array(value: Any, name: str | Argument) -> Any:
     if hasattr(value, "dims") and hasattr(value, "data"):
         value = value.data
     if np.ma.isMaskedArray(value):
-        remedy = "Remove or fill it: only Ising and Potts lattices take unobserved sites."
-        argument.reject(np.ma.getmaskarray(value), value.data, "has a missing (masked) value", remedy)
+        fault = "has a missing (masked) value"
+        argument.reject(np.ma.getmaskarray(value), value.data, fault, argument.if_missing)
     array = value if is_lazy(value) else _in_memory(value, argument)
     if array.ndim == 0:
         raise ValueError(f"{name} must be an array, a list or a table, not the single value {array}.")
@@ -49,13 +49,35 @@ def _in_memory(value: Any, argument: Argument) -> Array:
         raise ValueError(f"{argument} is ragged: its rows differ in length.") from error
     if array.dtype.kind not in "OT" or array.size == 0:
         return array
-    missing = np.vectorize(_is_null, otypes=[bool])(array)
-    argument.reject(missing, array, "has a missing value", argument.if_missing)
+    argument.reject(_are_null(array), array, "has a missing value", argument.if_missing)
     return np.array(array.tolist())
 
 
 def _is_null(entry: Any) -> bool:
     return entry is None or type(entry).__name__ in ("NAType", "NaTType") or bool(entry != entry)
+
+
+def with_gaps(value: Any, name: str) -> tuple[Any, Array | None]:
+    """Data in which a seen entry stands for each that is NaN, null or masked; and where those are, if any."""
+    if is_lazy(value) or is_sparse(value) or not hasattr(value, "__len__") or isinstance(value, str | dict):
+        return value, None
+    try:
+        array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+    except ValueError:  # ragged, which `as_array` will say
+        return value, None
+    missing = np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else np.zeros(array.shape, bool)
+    if array.dtype.kind in "fOT" and array.size:
+        missing = missing | (np.isnan(array) if array.dtype.kind == "f" else _are_null(array))
+    if not missing.any():
+        return value, None
+    if missing.all():
+        raise ValueError(f"Every value of {name} is missing.")
+    filled = np.where(missing, array[~missing][0], array)
+    return (np.array(filled.tolist()) if filled.dtype.kind in "OT" else filled), missing
+
+
+def _are_null(array: Array) -> Array:
+    return np.vectorize(_is_null, otypes=[bool])(array)
 
 
 def _check_finite(argument: Argument, block: Array, origin: Sequence[int]) -> None:

@@ -1,5 +1,7 @@
 """A series' future."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 
@@ -21,6 +23,7 @@ def forecast(
     steps: int,
     model: pm.Model | None = None,
     *,
+    X: Any = None,
     term: str | None = None,
     random_seed: Seed = None,
 ) -> Result:
@@ -33,33 +36,40 @@ def forecast(
     idata : InferenceData or DataTree
     steps : int
     model : Model, optional
+    X : array or DataFrame, optional
+        The covariates at those steps, if the fit had any: the same for all series, or for each in turn.
     term : str, optional
-        Which series, if the model has several.
+        Which term, if the model has several.
     random_seed : int or Generator, optional
 
     Returns
     -------
     InferenceData or DataTree
-        The group ``predictions``, with the dimension ``step``, counted from 1.
+        The group ``predictions``, with the dimension ``step``, counted from 1. Several series have
+        the dimension ``series`` before it.
     """
     model = pm.modelcontext(model)
     steps = whole_number(steps, "steps", 1)
     chosen, family = pick_term(model, term, HasFuture, "CMPINGARCH")
-    kept = kept_draws(idata, None, steps)
+    future = family.future(steps, X)
+    kept = kept_draws(idata, None, len(future) * steps)
     rng = generator(random_seed)
     data = chosen.record.data.expanded()
 
     def simulate(data: Data, eta: Array) -> Array:
         try:
-            return family.forecast(data, eta, rng, steps).astype(float)
+            return family.forecast(data, eta, rng, future).astype(float)
         except NoDistributionError:
-            return np.full(steps, np.inf)
+            return np.full((len(future), steps), np.inf)
 
     paths = TermDraws.read(idata, chosen, model, kept).map(simulate, data)
-    paths = _without_explosions(paths, data.values.max(), chosen.name, rng)
+    together = paths.reshape(*paths.shape[:2], -1)
+    paths = _without_explosions(together, data.values.max(), chosen.name, rng).reshape(paths.shape)
+    labels = list(family.runs(data))
     labeller = Labeller(model)
-    labeller.dims[chosen.name] = ("step",)
-    labeller.coords["step"] = np.arange(1, steps + 1)
+    labeller.dims[chosen.name] = ("step",) if labels == [None] else ("series", "step")
+    labeller.coords |= {"series": labels, "step": np.arange(1, steps + 1)}
+    paths = paths[:, :, 0] if labels == [None] else paths
     return make_result({"predictions": with_draw_coords(labeller.dataset({chosen.name: paths}), idata, kept)})
 
 

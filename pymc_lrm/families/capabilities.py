@@ -143,11 +143,19 @@ class HasImage(Simulable, Protocol):
 
 @runtime_checkable
 class HasFuture(Simulable, Protocol):
-    """A series."""
+    """One series or several."""
 
     @abstractmethod
-    def forecast(self, data: Data, eta: Array, rng: np.random.Generator, steps: int) -> Array:
-        """Continue it from its last value."""
+    def runs(self, data: Data) -> dict[Any, Array]:
+        """The positions in the data of each series, by its label. A lone series has the label None."""
+
+    @abstractmethod
+    def future(self, steps: int, X: Any) -> Array:
+        """Checked covariates, by series, step and column."""
+
+    @abstractmethod
+    def forecast(self, data: Data, eta: Array, rng: np.random.Generator, future: Array) -> Array:
+        """Continue each from its last value."""
 
 
 class Modelled(NamedTuple):

@@ -107,7 +107,7 @@ class CollapsedMove:
             if root is None:
                 return None
             pull = root.whiten(shift[live])
-            marginal = constant + 0.5 * pull @ pull - root.log_determinant
+            marginal = constant + 0.5 * float(pull @ pull) - root.log_determinant
             log_density = outside + marginal + structure.prior.log_density_of_givens(atoms)
             return _Conditional(pull, root, log_density, target)
 

@@ -117,6 +117,7 @@ class CorrectedStep(ConjugateStep):
     def __init__(self, vars: list[Variable], *, block: Block, **kwargs: Any) -> None:
         super().__init__(vars, block=block, **kwargs)
         self._acceptance = 1.0
+        self._target: Target | None
         self._target, self._kernel = self._changing_target() if self.move else self._fixed_target()
 
     def _changing_target(self) -> tuple[None, CorrectedKernel | PooledSteps]:
@@ -143,7 +144,8 @@ class CorrectedStep(ConjugateStep):
         target = self._target or self.block.target(givens)
         if self.tune and self.pace.tuned < _UNCORRECTED:
             # PyMC's initial point can lie where the likelihood is too steep for a path to leave it.
-            jumped = self._gibbs.run(self.rng, *target.surrogate[:2], odds, state, 1, SWEEPS_PER_DRAW).last()
+            precision, shift, _ = target.surrogate
+            jumped = self._gibbs.run(self.rng, precision, shift, odds, state, 1, SWEEPS_PER_DRAW).last()
             here, there = target.likelihood.values(np.array([x.slab * x.included for x in (state, jumped)]))
             state = jumped if there > here else state
         state, self._acceptance = self._kernel.step(self.rng, target, state, self.pace, self.tune)

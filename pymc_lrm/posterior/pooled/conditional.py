@@ -35,7 +35,7 @@ class Bounds(NamedTuple):
 
 @kernel
 def _is_inside(theta: Array, places: Array, lower: Array, upper: Array) -> bool:
-    return np.all((lower < theta[places]) & (theta[places] < upper))
+    return bool(np.all((lower < theta[places]) & (theta[places] < upper)))
 
 
 class Walls(NamedTuple):

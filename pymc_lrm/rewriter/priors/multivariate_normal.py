@@ -4,7 +4,8 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy
 from pytensor.graph.basic import Variable
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.scalar.basic import Second
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_lrm._common import Array
 from pymc_lrm.distributions.covariance import GroupCovariance
@@ -34,18 +35,27 @@ def multivariate_normal(draw: Draw) -> Law | Blend:
 
 def _with_partial_correlations(draw: Draw, mean: Variable, covariance: Variable) -> Law | None:
     """Standard deviations times entries that are tied by beta variables. None for any other covariance."""
-    node = covariance.owner
-    while node is not None and type(node.op) is DimShuffle and _only_pads(node.op):
-        node = node.inputs[0].owner
+    node = _unpadded(covariance).owner
     if node is None or type(node.op) is not GroupCovariance or draw.expand.is_given(node.inputs[1]):
         return None
     sd, partials = map(draw.expand, node.inputs)
-    return Law(draw.expand(mean), sd, partials=partials) if poly.is_random(partials) else None
+    return Law(draw.expand(_unbroadcast(mean)), sd, partials=partials) if poly.is_random(partials) else None
 
 
-def _only_pads(op: DimShuffle) -> bool:
-    kept = tuple(range(op.input_ndim))
-    return tuple(op.new_order) == ("x",) * (len(op.new_order) - len(kept)) + kept
+def _unpadded(tensor: Variable) -> Variable:
+    """Without the leading axes of length 1 that have been added to it."""
+    op = tensor.owner and tensor.owner.op
+    if type(op) is not DimShuffle:
+        return tensor
+    padded = ("x",) * (tensor.ndim - op.input_ndim) + tuple(range(op.input_ndim))
+    return _unpadded(tensor.owner.inputs[0]) if tuple(op.new_order) == padded else tensor
+
+
+def _unbroadcast(mean: Variable) -> Variable:
+    """PyMC broadcasts the mean against the covariance, whose values play no part in that."""
+    node = _unpadded(mean).owner
+    is_broadcast = node is not None and type(node.op) is Elemwise and type(node.op.scalar_op) is Second
+    return node.inputs[1] if is_broadcast else mean
 
 
 def _cholesky(covariance: Array) -> Array:

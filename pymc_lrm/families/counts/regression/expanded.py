@@ -58,7 +58,8 @@ class ExpandedLoss(TermLoss):
         )
 
     def quadratic(self, givens: Sequence[Array]) -> Quadratic:
-        return Quadratic(*(self.beta * part for part in self.expansion))
+        precision, shift, constant = self.expansion
+        return Quadratic(self.beta * precision, self.beta * shift, self.beta * constant)
 
     def density(self, eta: Variable, *givens: Variable) -> Variable:
         precision, shift, _ = self.quadratic(givens)

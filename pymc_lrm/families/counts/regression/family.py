@@ -174,7 +174,7 @@ class CMPRegression(RowFamily, HasCovariates, DraftsTerm):
         if matrices.offset is None or matrices.is_lazy:
             return []
         typical = np.ones(1) if matrices.Z is None else matrices.Z.mean(axis=0)
-        return exposure_cautions(matrices.offset, eta[-len(typical) :] @ typical)
+        return exposure_cautions(matrices.offset, float(eta[-len(typical) :] @ typical))
 
     def at_rows(self, X: Any, offset: Any, Z: Any, groups: Any) -> NewRows:
         new = Matrices.read(X, offset, Z, groups)

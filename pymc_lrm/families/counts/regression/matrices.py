@@ -93,9 +93,9 @@ class Matrices:
             if (old is None) != (value is None):
                 fitted = "without" if old is None else "with"
                 raise ValueError(f"The regression was fitted {fitted} {name}, so predict {fitted} it too.")
-        like = replace(self, X=_in_order(new.X, new.x_labels, self.x_labels, "X"), offset=new.offset)
+        like = replace(self, X=in_fitted_order(new.X, new.x_labels, self.x_labels, "X"), offset=new.offset)
         if self.z_labels and new.z_labels:
-            like = replace(like, Z=_in_order(new.Z, new.z_labels, self.z_labels, "Z"))
+            like = replace(like, Z=in_fitted_order(new.Z, new.z_labels, self.z_labels, "Z"))
         if new.members is None:
             return NewRows(like.rows())
         places = {label: place for place, label in enumerate(self.groups.tolist())}
@@ -113,7 +113,7 @@ class Matrices:
         """The columns of 0 and 1, in sets of which no row has two: the levels of one factor."""
         X = self._in_memory
         factors: list[list[int]] = []
-        for column in np.flatnonzero(np.isin(X, (0, 1)).all(axis=0) & (np.ptp(X, axis=0) > 0)):
+        for column in np.flatnonzero(np.isin(X, (0, 1)).all(axis=0) & (np.ptp(X, axis=0) > 0)).tolist():
             exclusive = [own for own in factors if not X[:, own][X[:, column] > 0].any()]
             if exclusive:
                 exclusive[-1].append(column)
@@ -151,7 +151,7 @@ class Matrices:
         return replace(self, X=X, Z=Z)
 
 
-def _in_order(design: Any, labels: tuple[str, ...], wanted: tuple[str, ...], name: str) -> Any:
+def in_fitted_order(design: Any, labels: tuple[str, ...], wanted: tuple[str, ...], name: str) -> Any:
     """New covariates in the fitted order: by name where both have names, else by position."""
     if sorted(labels) == sorted(wanted):
         return design[:, [labels.index(label) for label in wanted]]

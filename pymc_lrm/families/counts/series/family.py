@@ -1,55 +1,102 @@
-"""The family of an autoregressive series of Conway-Maxwell-Poisson counts."""
+"""The family of autoregressive series of Conway-Maxwell-Poisson counts."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_lrm._common import Array, NoDistributionError, real_number
+from pymc_lrm._common import Array, NoDistributionError, listing, real_number
+from pymc_lrm.data import inputs
+from pymc_lrm.data.alignment import row_labels
 from pymc_lrm.data.chunks import is_lazy, side_by_side
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
+from pymc_lrm.data.tables import row_keys
 from pymc_lrm.families.base import shape_of
-from pymc_lrm.families.capabilities import HasFuture
+from pymc_lrm.families.capabilities import HasCountRows, HasFuture, Modelled
 from pymc_lrm.families.counts.cmp import count_summaries, read_counts
+from pymc_lrm.families.counts.regression.matrices import in_fitted_order
+from pymc_lrm.families.counts.series import paths
 from pymc_lrm.families.counts.series.loss import draft_with_feedback
-from pymc_lrm.families.counts.series.recursion import continue_series, unrolled
+from pymc_lrm.families.counts.series.timeline import Timeline, read_lags, series_sites
 from pymc_lrm.families.rows import RowFamily
 from pymc_lrm.sites.base import Sites
-from pymc_lrm.sites.cmp.draws import draw_counts, require_drawn
-from pymc_lrm.sites.counts import CountSites
+from pymc_lrm.sites.cmp.draws import draw_counts
+from pymc_lrm.sites.regression.law import Links
+from pymc_lrm.sites.regression.rows import CountRows, placed
 from pymc_lrm.terms.drafts import Draft, DraftsTerm, Request, plain_draft
 
 
-class CMPINGARCH(RowFamily, HasFuture, DraftsTerm):
-    """Counts with log λₜ = intercept + feedback·log λₜ₋₁ + past_count·log(1 + xₜ₋₁).
+class CMPINGARCH(RowFamily, HasFuture, HasCountRows, DraftsTerm):
+    """Counts with log λₜ = intercept + feedback·log λₜ₋₁ + Σₗ past_countₗ·log(1 + xₜ₋ₗ) + Xₜ·coef.
 
-    η is ``intercept``, ``past_count`` and ``dispersion``. The further parameter ``feedback`` (φ, default 0)
-    is not part of η: the loss is quadratic only for a given φ. The first count is conditioned on, so a
-    series of length T has n = T − 1.
+    η is ``intercept``, ``past_count``, any ``coef``, and ``dispersion``. The further parameter ``feedback``
+    (φ, default 0) is not part of η: the loss is quadratic only for a given φ. A count is modelled if it and
+    all its lags were seen, and is otherwise only conditioned on. Mark a gap with NaN, a null or a mask.
 
     Parameters
     ----------
     initial_log_rate : float
-        log λ₀, which matters only when ``feedback`` is not zero.
+        log λ before each series' first step, which matters only when ``feedback`` is not zero.
+    X : array or DataFrame, optional
+        Covariates, with a row for each count and no column of ones.
+    lags : int or list of int
+        How many, or which, such as ``[1, 12]``. With more than one, ``past_count`` is a vector.
+    series : array of labels, optional
+        The series of each count, for several that share their parameters. Each must be in the order of time.
     """
 
     offsets = (-1, 1)
     given_names = ("feedback",)
 
-    def __init__(self, initial_log_rate: float = 0.0) -> None:
+    def __init__(
+        self, initial_log_rate: float = 0.0, *, X: Any = None, lags: Any = 1, series: Any = None
+    ) -> None:
         self.initial_log_rate = real_number(initial_log_rate, "initial_log_rate")
+        self._lags = read_lags(lags)
+        self._covariates = None if X is None else inputs.covariates(X, "X")
+        self._row_labels = {"X": row_labels(X), "series": row_labels(series)}
+        self._lengths = {} if self._covariates is None else {"X": len(self._covariates.matrix)}
+        self._runs: dict[Any, Array] | None = None
+        if series is not None:
+            labels = np.asarray(inputs.vector(inputs.labels(series, "series"), "series"))
+            distinct, sizes = np.unique(labels, return_counts=True)
+            runs = np.split(np.argsort(labels, kind="stable"), sizes.cumsum()[:-1])
+            self._runs = dict(zip(distinct.tolist(), runs, strict=True))
+            self._lengths["series"] = len(labels)
 
     def __repr__(self) -> str:
-        return f"CMPINGARCH(initial_log_rate={self.initial_log_rate})"
+        parts = [f"initial_log_rate={self.initial_log_rate}"]
+        parts += [f"lags={self._lags.tolist()}"] * (self._lags.tolist() != [1])
+        parts += [f"covariates {listing(self._names)}"] * bool(self._names)
+        parts += [] if self._runs is None else [f"{len(self._runs)} series"]
+        return f"CMPINGARCH({', '.join(parts)})"
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return () if self._covariates is None else self._covariates.names
 
     def read(self, observed: Any, frequencies: Any) -> Data:
         if frequencies is not None:
             raise ValueError("frequencies do not apply to a series, whose order matters.")
-        data = read_counts(observed, None)
-        if len(data.values) < 2:
-            raise ValueError("observed needs at least 2 counts, since the first is only conditioned on.")
+        filled, missing = inputs.with_gaps(observed, "observed")
+        data = read_counts(filled, None, **self._row_labels)
+        self._check_length(len(data.values), "observed")
+        notes = data.notes + (() if self._covariates is None else self._covariates.notes)
+        data = replace(data, missing=None if missing is None else missing.ravel(), notes=notes)
+        memory = self._lags.max()
+        if len(data.values) <= memory or not (self._is_plain(data) or len(self.timeline(data).places)):
+            raise ValueError(
+                f"observed needs at least {memory + 1} counts in a row, since a count is modelled only if "
+                "all its lags were seen."
+            )
         return data
+
+    def _check_length(self, length: int, name: str) -> None:
+        for argument, own in self._lengths.items():
+            if own != length:
+                raise ValueError(f"{name} has {length} rows, but {argument} has {own}.")
 
     def condition(self, data: Data, givens: Mapping[str, Any]) -> Data:
         if "feedback" not in givens:
@@ -64,63 +111,108 @@ class CMPINGARCH(RowFamily, HasFuture, DraftsTerm):
     def draft(self, request: Request) -> Draft:
         if "feedback" not in request.givens:
             return plain_draft(self, request)
-        return draft_with_feedback(self, self.initial_log_rate, request)
+        return draft_with_feedback(self, self.timeline(request.data), request)
 
     def layout(self, data: Data) -> Layout:
-        return Layout({"intercept": None, "past_count": None, "dispersion": None})
+        lags = None if len(self._lags) == 1 else [f"lag {lag}" for lag in self._lags]
+        coef = {"coef": self._names} if self._names else {}
+        return Layout({"intercept": None, "past_count": lags, **coef, "dispersion": None})
 
-    def _design(self, data: Data) -> Array:
-        """For each time after the first, the multipliers of intercept and past_count, and the offset."""
+    def runs(self, data: Data) -> dict[Any, Array]:
+        return self._runs or {None: np.arange(len(data.values))}
+
+    def timeline(self, data: Data) -> Timeline:
         if is_lazy(data.values):
-            raise ValueError("feedback makes each rate depend on the whole past, so observed cannot be Dask.")
-        return unrolled(np.log1p(data.values[:-1].astype(float)), _feedback(data), self.initial_log_rate)
+            raise ValueError("With a feedback or several series, observed cannot be Dask: pass it in memory.")
+        X = (
+            np.empty((len(data.values), 0))
+            if self._covariates is None
+            else np.asarray(self._covariates.matrix)
+        )
+        return Timeline(data, list(self.runs(data).values()), self._lags, X, self.initial_log_rate)
 
-    def _log_rates(self, data: Data, eta: Array) -> Array:
-        return self._design(data) @ np.array([eta[0], eta[1], 1.0])
+    def _is_plain(self, data: Data) -> bool:
+        """Whether slices of the counts give the lags, so that they may be Dask."""
+        return self._runs is None and data.missing is None and not paths.feedback_of(data)
 
     def rows(self, data: Data) -> Any:
-        """The count and the one before; with feedback, the design too."""
-        pairs = [data.values[1:], data.values[:-1]]
-        return side_by_side([*pairs, self._design(data)] if _feedback(data) else pairs)
+        """The count, its lags and its covariates; with feedback, the design too."""
+        if self._is_plain(data):
+            memory = self._lags.max()
+            lagged = [data.values[memory - lag : len(data.values) - lag] for lag in (0, *self._lags)]
+            return side_by_side(
+                lagged + ([] if self._covariates is None else [self._covariates.matrix[memory:]])
+            )
+        timeline = self.timeline(data)
+        feedback = paths.feedback_of(data)
+        return side_by_side(
+            [timeline.counts, timeline.conditions] + [timeline.design(feedback)] * bool(feedback)
+        )
 
     def blocks(self, rows: Array) -> list[Sites]:
-        design = rows[:, 2:] if rows.shape[1] > 2 else unrolled(np.log1p(rows[:, 1]), 0.0, 0.0)
-        ones = np.ones((len(rows), 1))
-        return [CountSites(np.arange(3), rows[:, 0], rows[:, 1], design[:, :2], ones, design[:, 2])]
+        counts, lagged, X, design = np.split(rows, np.cumsum([1, len(self._lags), len(self._names)]), axis=1)
+        if not design.size:
+            design = np.hstack([np.ones_like(counts), np.log1p(lagged), X, np.zeros_like(counts)])
+        conditions = np.hstack([lagged, X])
+        contexts = conditions[:, 0] if conditions.shape[1] == 1 else row_keys(conditions)
+        return [series_sites(counts[:, 0], contexts, design)]
+
+    def modelled(self, data: Data) -> Modelled:
+        timeline = self.timeline(data)
+        design = timeline.design(paths.feedback_of(data))
+        size = design.shape[1]
+        designs = placed(design[:, :-1], 0, size), placed(np.ones((len(design), 1)), size - 1, size)
+        rows = CountRows.of(Links(), designs, [design[:, -1], 0.0])
+        return Modelled(rows, data.values[timeline.places], timeline.places)
 
     def blank(self, size: Any, rng: np.random.Generator) -> Data:
-        first = draw_counts(rng, np.array([self.initial_log_rate]), np.ones(1))[0]
-        return Data(np.full(shape_of(size, (1,), "the length of the series"), first))
+        known = next(iter(self._lengths.values()), None)
+        (length,) = shape_of(known if size is None else size, (1,), "the length of the series")
+        self._check_length(length, "size")
+        data = Data(np.zeros(length, np.int64))
+        firsts = np.concatenate([run[: self._lags.max()] for run in self.runs(data).values()])
+        data.values[firsts] = draw_counts(
+            rng, np.full(len(firsts), self.initial_log_rate), np.ones(len(firsts))
+        )
+        return data
 
     def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        first = int(data.values[0])
-        steps = len(data.values) - 1
-        path = continue_series(rng, steps, first, self.initial_log_rate, eta.copy(), _feedback(data))
-        return np.r_[first, require_drawn(path)]
+        return paths.replicate(self.timeline(data), eta, rng)
 
     def predictive(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        """One step ahead of the observed past at every time."""
-        log_rates = self._log_rates(data, eta)
-        draws = draw_counts(rng, log_rates, np.full(len(log_rates), eta[2]))
-        return np.r_[int(data.values[0]), require_drawn(draws)]
+        return paths.one_step_ahead(self.timeline(data), eta, rng)
 
-    def forecast(self, data: Data, eta: Array, rng: np.random.Generator, steps: int) -> Array:
-        count = int(data.values[-1])
-        log_rate = float(self._log_rates(data, eta)[-1])
-        return require_drawn(continue_series(rng, steps, count, log_rate, eta.copy(), _feedback(data)))
+    def future(self, steps: int, X: Any) -> Array:
+        series = len(self._runs or "1")
+        if (X is None) != (self._covariates is None):
+            fitted = "without" if X is not None else "with"
+            raise ValueError(f"The series was fitted {fitted} X, so forecast {fitted} X too.")
+        if X is None:
+            return np.empty((series, steps, 0))
+        matrix, names, _, _ = inputs.covariates(X, "X")
+        if len(matrix) not in (steps, series * steps):
+            raise ValueError(
+                f"X must have a row for each of the {steps} steps, for all series or for each in turn, but "
+                f"has {len(matrix)}."
+            )
+        ordered = np.asarray(in_fitted_order(matrix, names, self._names, "X"))
+        return np.broadcast_to(ordered.reshape(-1, steps, len(names)), (series, steps, len(names)))
+
+    def forecast(self, data: Data, eta: Array, rng: np.random.Generator, future: Array) -> Array:
+        return paths.forecast(self.timeline(data), eta, rng, future)
 
     def summaries(self, data: Data) -> dict[str, float]:
-        centred = data.values - data.values.mean()
+        seen = np.ones(len(data.values), bool) if data.missing is None else ~data.missing
+        centred = (data.values - data.values[seen].mean()) * seen
+        runs = [centred[run] for run in self.runs(data).values()]
         variance = max(centred @ centred, 1e-300)
-        lags = {f"autocorrelation at lag {k}": centred[k:] @ centred[:-k] / variance for k in (1, 2, 3)}
-        return count_summaries(data.values) | lags
+        lags = sorted({1, 2, 3, *self._lags.tolist()})
+        return count_summaries(data.values[seen]) | {
+            f"autocorrelation at lag {k}": sum(run[k:] @ run[:-k] for run in runs) / variance for k in lags
+        }
 
     def floors(self, data: Data) -> Array:
-        return np.array([-np.inf, -np.inf, 0.0])
+        return np.append(super().floors(data)[:-1], 0.0)
 
     def divergent(self, data: Data, etas: Array) -> Array:
-        return etas[:, 2] < 0
-
-
-def _feedback(data: Data) -> float:
-    return data.givens.get("feedback", 0.0)
+        return etas[:, -1] < 0

@@ -18,7 +18,7 @@ from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood, Quadratic
 from pymc_lrm.data.observations import Data
 from pymc_lrm.distributions.cmp import ConwayMaxwellPoisson
-from pymc_lrm.families.counts.series.recursion import symbolic_log_rates, unrolled
+from pymc_lrm.families.counts.series.timeline import Timeline, series_sites
 from pymc_lrm.families.rows import RowFamily
 from pymc_lrm.loss.choice import Choice, choose
 from pymc_lrm.loss.direct.newton import locate
@@ -28,7 +28,7 @@ from pymc_lrm.loss.weights import weigh
 from pymc_lrm.rewriter.terms import TermLoss
 from pymc_lrm.sites import pseudolikelihood
 from pymc_lrm.sites.count_likelihood import CountLikelihood
-from pymc_lrm.sites.counts import CountSites, plain_counts
+from pymc_lrm.sites.counts import plain_counts
 from pymc_lrm.sites.dependence import IndependentSites
 from pymc_lrm.sites.patterns import Patterns
 from pymc_lrm.terms.drafts import Draft, Request, stack_parameters
@@ -44,36 +44,37 @@ class SeriesLoss(TermLoss):
 
     precisions: Array
     shifts: Array
-    counts: Array
-    initial_log_rate: float
+    timeline: Timeline
     diagnostics: dict[str, Any]
 
     @property
     def knows_its_likelihood(self) -> bool:
         return True
 
-    @property
-    def _log_past(self) -> Array:
-        return np.log1p(self.counts[:-1])
-
     def quadratic(self, givens: Sequence[Array]) -> Quadratic:
         feedback = float(givens[0])
+        size = self.timeline.recursion.drivers.shape[1] + 1
         if abs(feedback) > 1:  # the log rate explodes
-            return Quadratic(np.eye(3), np.zeros(3), -np.inf)
-        design = unrolled(self._log_past, feedback, self.initial_log_rate)
+            return Quadratic(np.eye(size), np.zeros(size), -np.inf)
+        design = self.timeline.design(feedback)
         shift = np.append(self.shifts[:, 0] @ design, self.shifts[:, 1].sum())
-        precision = np.empty((4, 4))
-        precision[:3, :3] = (design.T * self.precisions[:, 0, 0]) @ design
-        precision[:3, 3] = precision[3, :3] = self.precisions[:, 0, 1] @ design
-        precision[3, 3] = self.precisions[:, 1, 1].sum()
-        eta = [0, 1, 3]  # the third column is the offset, whose coefficient is 1
-        constant = shift[2] - 0.5 * precision[2, 2]
-        return Quadratic(precision[eta][:, eta], shift[eta] - precision[2, eta], constant)
+        precision = np.empty((size + 1, size + 1))
+        precision[:-1, :-1] = (design.T * self.precisions[:, 0, 0]) @ design
+        precision[:-1, -1] = precision[-1, :-1] = self.precisions[:, 0, 1] @ design
+        precision[-1, -1] = self.precisions[:, 1, 1].sum()
+        eta = [*range(size - 1), size]  # between them lies the offset, whose coefficient is 1
+        constant = shift[-2] - 0.5 * precision[-2, -2]
+        return Quadratic(precision[eta][:, eta], shift[eta] - precision[-2, eta], constant)
+
+    def _log_rates(self, eta: Variable, feedback: Variable) -> Variable:
+        log_rates = self.timeline.recursion.symbolic(eta, feedback)
+        is_modelled = self.timeline.is_modelled
+        return log_rates if is_modelled.all() else log_rates[np.flatnonzero(is_modelled)]
 
     def density(self, eta: Variable, *givens: Variable) -> Variable:
         (feedback,) = givens
-        rate = symbolic_log_rates(eta, feedback, self._log_past, self.initial_log_rate)
-        dispersion = eta[2]
+        rate = self._log_rates(eta, feedback)
+        dispersion = eta[-1]
         linear = rate * self.shifts[:, 0] + dispersion * self.shifts[:, 1]
         bend = (
             rate**2 * self.precisions[:, 0, 0]
@@ -83,15 +84,14 @@ class SeriesLoss(TermLoss):
         return _where_stable(feedback, pt.sum(linear - 0.5 * bend))
 
     def summed_likelihood(self, givens: Sequence[Array]) -> LogLikelihood:
-        design = unrolled(self._log_past, float(np.clip(givens[0], -1, 1)), self.initial_log_rate)
-        ones = np.ones((len(design), 1))
-        sites = CountSites(np.arange(3), self.counts[1:], self.counts[:-1], design[:, :2], ones, design[:, 2])
-        return CountLikelihood.of(sites, ones[:, 0])
+        counts = self.timeline.counts
+        sites = series_sites(counts, counts, self.timeline.design(float(np.clip(givens[0], -1, 1))))
+        return CountLikelihood.of(sites, np.ones(len(counts)))
 
     def log_likelihood(self, eta: Variable, *givens: Variable) -> Variable:
         (feedback,) = givens
-        rates = symbolic_log_rates(eta, feedback, self._log_past, self.initial_log_rate)
-        each = pm.logp(ConwayMaxwellPoisson.dist(rates, eta[2]), self.counts[1:].astype(np.int64))
+        law = ConwayMaxwellPoisson.dist(self._log_rates(eta, feedback), eta[-1])
+        each = pm.logp(law, self.timeline.counts.astype(np.int64))
         return _where_stable(feedback, each.sum())
 
 
@@ -99,18 +99,16 @@ def _where_stable(feedback: Variable, density: Variable) -> Variable:
     return pt.switch(pt.abs(feedback) <= 1, density, -np.inf)
 
 
-def draft_with_feedback(family: RowFamily, initial_log_rate: float, request: Request) -> Draft:
+def draft_with_feedback(family: RowFamily, timeline: Timeline, request: Request) -> Draft:
     """Calibrated by one β, since a correction by direction would have to change with φ."""
     stacked = stack_parameters(family, request)
     data, choice = _choose(family, request)
     options = request.options
     calibrated = calibrate_choice(choice, family, data, options, request.seed)
 
-    counts = np.asarray(data.values, dtype=float)
     *rate_part, dispersion = choice.estimate.centre
-    design = unrolled(np.log1p(counts[:-1]), data.givens.get("feedback", 0.0), initial_log_rate)
-    log_rates = design @ [*rate_part, 1.0]
-    sites = plain_counts(counts[1:], contexts=counts[:-1], offset=log_rates)
+    log_rates = timeline.design(data.givens.get("feedback", 0.0)) @ [*rate_part, 1.0]
+    sites = plain_counts(timeline.counts, family.row_by_row(data).blocks[0].contexts, offset=log_rates)
     local = Patterns([sites], np.ones(len(log_rates)), 2, IndependentSites())
     if options.weights is not None:
         local = weigh(local, options.weights)[0]
@@ -118,7 +116,7 @@ def draft_with_feedback(family: RowFamily, initial_log_rate: float, request: Req
     shifts += precisions[:, 0] * log_rates[:, None]  # from forms in the log rate less its offset
 
     beta = calibrated.beta
-    loss = SeriesLoss(beta * precisions, beta * shifts, counts, initial_log_rate, calibrated.diagnostics)
+    loss = SeriesLoss(beta * precisions, beta * shifts, timeline, calibrated.diagnostics)
     return Draft(stacked, loss)
 
 
@@ -133,7 +131,7 @@ def _choose(family: RowFamily, request: Request) -> tuple[Data, Choice]:
     data = family.condition(request.data, {"feedback": best})
     choice = choose(family, data, options.with_direct_ratios(), Prior())
     if not options.asks_for_expansion:
-        choice = replace(choice, reason="counts given one lag cannot see a feedback")
+        choice = replace(choice, reason="counts given their lags cannot see a feedback")
     return data, choice
 
 

@@ -1,6 +1,7 @@
 """The recursion of a series' log rate: solved, simulated, and as a PyTensor expression."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,57 +13,81 @@ from pymc_lrm.sites.cmp.draws import FAILED, draw_count
 from pymc_lrm.symbolic.kernel_ops import KernelOp
 
 
+class Recursion(NamedTuple):
+    """log λ = drivers·η + feedback·(the last log λ), at each step of each series in turn."""
+
+    drivers: Array  # 1, log(1 + count) at each lag, and the covariates
+    is_first: Array  # in its series, so that the last log λ is the initial one
+    initial_log_rate: float
+
+    def unrolled(self, feedback: float) -> Array:
+        """The recursion solved: the multiplier of each entry of η but the dispersion, and then an offset."""
+        return _unrolled(self.drivers, self.is_first, feedback, self.initial_log_rate)
+
+    def log_rates(self, eta: Array, feedback: float) -> Array:
+        return self.unrolled(feedback) @ np.append(eta[:-1], 1.0)
+
+    def symbolic(self, eta: Variable, feedback: Variable) -> Variable:
+        """Outside ±1 the series has no density, and its log rates would overflow."""
+        feedback = pt.clip(feedback, -1, 1)
+        terms = pt.sum(self.drivers * eta[:-1], axis=1) + feedback * (self.initial_log_rate * self.is_first)
+        return _Accumulation()(terms, feedback * ~self.is_first)
+
+
 @kernel
-def unrolled(log_past: Array, feedback: float, initial_log_rate: float) -> Array:
-    """The recursion solved: log λₜ = intercept·out[t, 0] + past_count·out[t, 1] + out[t, 2]."""
-    out = np.empty((log_past.size, 3))
-    level = past = 0.0
-    start = initial_log_rate
-    for time in range(log_past.size):
-        out[time, 0] = level = 1 + feedback * level
-        out[time, 1] = past = log_past[time] + feedback * past
-        out[time, 2] = start = feedback * start
+def _unrolled(drivers: Array, is_first: Array, feedback: float, initial_log_rate: float) -> Array:
+    steps, width = drivers.shape
+    out = np.empty((steps, width + 1))
+    for step in range(steps):
+        for column in range(width):
+            last = 0.0 if is_first[step] else out[step - 1, column]
+            out[step, column] = drivers[step, column] + feedback * last
+        out[step, width] = feedback * (initial_log_rate if is_first[step] else out[step - 1, width])
     return out
+
+
+class Dynamics(NamedTuple):
+    lags: Array
+    past_count: Array
+    feedback: float
+    dispersion: float
 
 
 @kernel
 def continue_series(
-    rng: np.random.Generator, steps: int, count: int, log_rate: float, eta: Array, feedback: float
+    rng: np.random.Generator, dynamics: Dynamics, log_past: Array, log_rate: float, levels: Array
 ) -> Array:
-    """Draw the counts that follow a series' last count and log rate."""
-    path = np.full(steps, FAILED)
-    for time in range(steps):
-        log_rate = eta[0] + feedback * log_rate + eta[1] * math.log1p(count)
-        path[time] = count = draw_count(rng, log_rate, eta[2], math.inf)
-        if count == FAILED:
+    """The counts that follow some values of log(1 + count), one for each level that the covariates give."""
+    history = np.concatenate((log_past, np.empty(levels.size)))
+    path = np.full(levels.size, FAILED)
+    for step in range(levels.size):
+        now = log_past.size + step
+        log_rate = levels[step] + dynamics.feedback * log_rate
+        for k in range(dynamics.lags.size):
+            log_rate += dynamics.past_count[k] * history[now - dynamics.lags[k]]
+        path[step] = draw_count(rng, log_rate, dynamics.dispersion, math.inf)
+        if path[step] == FAILED:
             break
+        history[now] = math.log1p(path[step])
     return path
 
 
 @kernel
-def _accumulate(terms: Array, weight: Array) -> Array:
+def _accumulate(terms: Array, weights: Array) -> Array:
     sums = terms.copy()
     for time in range(1, sums.size):
-        sums[time] += weight[0] * sums[time - 1]
+        sums[time] += weights[time] * sums[time - 1]
     return sums
 
 
-class _Recursion(KernelOp):
-    """yₜ = xₜ + weight·yₜ₋₁. A scan would take far longer to compile."""
+class _Accumulation(KernelOp):
+    """yₜ = xₜ + weightₜ·yₜ₋₁. A scan would take far longer to compile."""
 
     function = _accumulate
 
     def gradient(
         self, inputs: list[Variable], outputs: list[Variable], seeds: list[Variable]
     ) -> list[Variable]:
-        backwards = self(seeds[0][::-1], inputs[1])[::-1]
-        return [backwards, pt.sum(backwards[1:] * outputs[0][:-1], keepdims=True)]
-
-
-def symbolic_log_rates(
-    eta: Variable, feedback: Variable, log_past: Array, initial_log_rate: float
-) -> Variable:
-    """Outside ±1 the series has no density, and its log rates would overflow."""
-    feedback = pt.clip(feedback, -1, 1)
-    start = initial_log_rate * (np.arange(len(log_past)) == 0)
-    return _Recursion()(eta[0] + eta[1] * log_past + feedback * start, feedback[None])
+        zero = pt.zeros(1, "float64")
+        backwards = self(seeds[0][::-1], pt.concatenate([zero, inputs[1][:0:-1]]))[::-1]
+        return [backwards, backwards * pt.concatenate([zero, outputs[0][:-1]])]
