@@ -22,10 +22,11 @@ lint: $(ENV)
 docs: $(ENV)
 	$(BIN)/mkdocs build --strict
 
-# BRCA is the path of brca10.csv; without it the Gibbs benchmark simulates data.
+# DATA is a folder with the real data sets. Without it, benchmarks simulate data or leave those rows out.
 bench: $(ENV)
 	cd benchmarks && for script in peers exact exact_calibration regression startup scale cluster; do $(BIN)/python $$script.py || exit; done
-	cd benchmarks && $(BIN)/python gibbs.py $(abspath $(BRCA))
+	cd benchmarks && $(BIN)/python gibbs.py $(if $(DATA),$(abspath $(DATA))/brca10.csv)
+	cd benchmarks && $(BIN)/python mixed_models.py $(abspath $(DATA))
 	cd benchmarks && $(BIN)/python coverage_study.py --more
 	cd benchmarks && $(BIN)/python random_models_study.py
 

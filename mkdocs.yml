@@ -2,6 +2,8 @@ site_name: pymc-lrm
 theme: readthedocs
 nav:
   - Getting started: index.md
+  - Counts and regression: regression.md
+  - Series of counts: series.md
   - Choosing a family: families.md
   - Priors and their routes: priors.md
   - Calibration and trust: calibration.md

@@ -5,6 +5,7 @@ of at most 1.3 times that of maximum likelihood.
 """
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from typing import Any
 
 import exact_fits
 import numpy as np
+from sampled_settings import SAMPLED
 from scipy import sparse, spatial
 from scipy.stats import chi2
 from threadpoolctl import threadpool_limits
@@ -143,7 +145,30 @@ def study(setting: Setting, repeats: int, paper: bool) -> tuple[str, bool]:
         f"{ratio:.2f}" * bool(setting.exact),
         theirs,
     ]
-    return f"| {' | '.join(cells)} |", 0.92 <= marginal <= 0.98 and 0.90 <= joint <= 0.99 and not ratio > 1.3
+    return f"| {' | '.join(cells)} |", is_on_target(marginal, joint) and not ratio > 1.3
+
+
+def is_on_target(marginal: float, joint: float) -> bool:
+    return 0.92 <= marginal <= 0.98 and 0.90 <= joint <= 0.99
+
+
+def score_draws(draws: np.ndarray, truth: np.ndarray) -> list[float]:
+    """The joint region holds the 95% of the draws that are nearest their mean, by Mahalanobis's distance."""
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    gaps = np.vstack([truth, draws]) - draws.mean(axis=0)
+    distances = np.sum(gaps * np.linalg.solve(np.atleast_2d(np.cov(draws.T)), gaps.T).T, axis=1)
+    inside = distances[0] <= np.quantile(distances[1:], 0.95)
+    return [np.mean((low <= truth) & (truth <= high)), inside, np.mean(gaps[0] ** 2)]
+
+
+def study_sampled(name: str, repeats: int) -> tuple[str, bool]:
+    warnings.simplefilter("ignore", lrm.LRMWarning)
+    threadpool_limits(1)
+    rng = np.random.default_rng(1)
+    marginal, joint, error = np.mean([score_draws(*SAMPLED[name](rng)) for _ in range(repeats)], axis=0)
+    return f"| {name} | {marginal:.1%} | {joint:.1%} | {np.sqrt(error):.3f} |  |  |", is_on_target(
+        marginal, joint
+    )
 
 
 if __name__ == "__main__":
@@ -151,13 +176,18 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=400)
     parser.add_argument("--more", action="store_true", help="add other sizes and parameters")
     parser.add_argument("--default-only", action="store_true", help="leave out the paper's recipe")
+    parser.add_argument("--only", default="", help="a regular expression for the settings' names")
+    parser.add_argument("--cores", type=int)
     arguments = parser.parse_args()
     print("| Setting | Marginal | Joint | RMSE | RMSE over exact | Paper's recipe: marginal, joint, RMSE |")
     print("|---" * 6 + "|")
     met = []
-    with ProcessPoolExecutor() as pool:
-        run = partial(study, repeats=arguments.repeats, paper=not arguments.default_only)
-        for line, passed in pool.map(run, settings(arguments.more)):
+    with ProcessPoolExecutor(arguments.cores) as pool:
+        fitted = [each for each in settings(arguments.more) if re.search(arguments.only, each.name)]
+        names = [name for name in SAMPLED if arguments.more and re.search(arguments.only, name)]
+        jobs = [pool.submit(study, each, arguments.repeats, not arguments.default_only) for each in fitted]
+        jobs += [pool.submit(study_sampled, name, arguments.repeats) for name in names]
+        for line, passed in (job.result() for job in jobs):
             print(line + " MISSED" * (not passed), flush=True)
             met.append(passed)
     sys.exit(not all(met))

@@ -28,6 +28,15 @@ def peak_megabytes(job: Callable[[], Any]) -> float:
     return peak / 1e6
 
 
+def worst_mixing(result: Any, names: list[str] | None = None) -> tuple[float, float]:
+    """The least bulk ESS and the largest R-hat, over the entries that move."""
+    import arviz as az
+
+    names = names or list(result.posterior.data_vars)
+    sizes, r_hats = (measure(result, var_names=names) for measure in (az.ess, az.rhat))
+    return min(float(sizes[name].min()) for name in names), max(float(r_hats[name].max()) for name in names)
+
+
 def header(*columns: str) -> None:
     print()
     row(*columns)

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from support import ROOT, SIGMAS, doubtful, draws_of, python_blocks
+from support import QUIET, ROOT, SIGMAS, assert_mean, doubtful, draws_of, python_blocks
 
 import pymc_lrm as lrm
 
@@ -40,10 +40,27 @@ def index(names):
 
 
 def families(names):
-    assert_fit_covers(lrm.fit(lrm.CMPINGARCH(), names["series"], feedback=0.4), [0.1, 0.5, 1.2])
     assert_fit_covers(lrm.fit(lrm.Ising(), names["clouded"]), [0.1, 0.3])
     included = draws_of(names["idata"], "included").mean(axis=(0, 1))
     assert list(included > 0.5) == [True, False, False, True, False, True]
+
+
+def regression(names):
+    assert_covers(names["idata"], coef=[0.5, 0.02, -0.4], zero_coef=np.log(0.15 / 0.85), sd_clinic=0.3)
+    assert_covers(names["effects"], mean_ratio=[np.exp(0.02), stated("regression.md", "exp(−0.4) = #")])
+    assert set(lrm.explain(names["poisson"]).routes.values()) == {"gibbs"}
+    assert_covers(names["by_rate"], coef=[2, 0.4], nu=1.5)
+    ours = lrm.sample(model=lrm.regression("visits ~ arm", names["data"][:100]), **QUIET)
+    for own, theirs in (
+        (draws_of(ours, "coef")[..., 1], "arm"),
+        (draws_of(ours, "dispersion"), "dispersion"),
+    ):
+        assert_mean(draws_of(names["by_bambi"], theirs).squeeze(), own.mean(), own.std() / 30)
+
+
+def series(names):
+    assert_covers(names["idata"], intercept=0.3, past_count=[0.3, 0.1], coef=[0.35, 0], dispersion=0.7)
+    assert names["check"].passed
 
 
 def priors(names):
@@ -84,6 +101,8 @@ CLAIMS = {
     "index.md": index,
     "large-data.md": large_data,
     "priors.md": priors,
+    "regression.md": regression,
+    "series.md": series,
 }
 
 

@@ -64,12 +64,14 @@ def claimed_log_density(step, point, rng):
     total = outside + constant + theta @ (shift - 0.5 * precision @ theta)
     total += block.prior.log_density_of_givens(atoms)
 
-    own_scales = len(block.structure.roles.scales)  # the rest are latent variances
+    roles = block.structure.roles
+    # Between the model's own scales and its partial correlations lie the latent variances.
+    own_scales = np.r_[: len(roles.scales), len(prior.scale_priors) + np.arange(-len(roles.partials), 0)]
     log_sd = prior.log_sd.copy()
     latent = {}
     for scale, row in enumerate(prior.scale_priors):
         entries = slice(*prior.starts[scale : scale + 2])
-        if scale < own_scales:
+        if scale in own_scales:
             log_sd[prior.members[entries]] += prior.exponents[entries] * state.log_scales[scale]
             total += log_scale_density(row, state.log_scales[scale])
         else:
@@ -77,6 +79,11 @@ def claimed_log_density(step, point, rng):
     for j in np.flatnonzero(~np.isnan(log_sd)):
         sd = np.exp(log_sd[j] + (LOG_VARIANCES / 2 if j in latent else 0.0))
         total += logsumexp(stats.norm.logpdf(state.slab[j], prior.mean[j], sd) + latent.get(j, 0.0))
+    for first, length, partial in prior.ties:
+        gaps = ((state.slab - prior.mean) / np.exp(log_sd))[first : first + length]
+        correlation = np.tanh(state.log_scales[partial])
+        together = stats.multivariate_normal.logpdf(gaps, cov=[[1, correlation], [correlation, 1]])
+        total += together - stats.norm.logpdf(gaps).sum()
     for odds, number in zip(prior.odds, sorted(block.structure.roles.chances), strict=False):
         total += stats.beta.logpdf(atoms[number], *odds)
     return total - log_jacobian(block, atoms, state, own_scales, rng)
@@ -85,15 +92,15 @@ def claimed_log_density(step, point, rng):
 def log_jacobian(block, atoms, state, own_scales, rng, h=1e-4):
     """From the slabs and log scales to the model's variables, by central differences."""
     size = len(state.slab)
-    moves = np.concatenate([h * np.eye(size + own_scales), -h * np.eye(size + own_scales)])
+    moves = np.concatenate([sign * h * np.eye(size + len(own_scales)) for sign in (1, -1)])
     log_scales = np.tile(state.log_scales, (len(moves), 1))
-    log_scales[:, :own_scales] += moves[:, size:]
+    log_scales[:, own_scales] += moves[:, size:]
     states = type(state)(state.slab + moves[:, :size], log_scales, np.tile(state.included, (len(moves), 1)))
     moved = np.tile(atoms, (len(moves), 1))
     block.prior.write(rng, states, moved)
     columns = []
     for variable, form in block.structure.forms.items():
-        if block.structure.role(variable) in ("coefficient", "scale"):
+        if block.structure.role(variable) in ("coefficient", "scale", "correlation"):
             values = form.values(moved)
             values = form.transform.forward(values) if isinstance(form.transform, ZeroSum) else values
             columns.append(values.reshape(len(moves), -1))

@@ -18,6 +18,7 @@ from pytensor.tensor.optimize import root
 from scipy.sparse import csr_matrix
 
 import pymc_lrm as lrm
+from pymc_lrm.distributions.covariance import group_covariance
 
 COUNTS = np.random.default_rng(0).poisson(3, 60)
 MATRIX = np.array([[1.0, 0.4], [-0.3, 0.8]])
@@ -33,6 +34,11 @@ def _start():
 def _lkj(name, scale):
     factor, *_ = pm.LKJCholeskyCov(f"{name}_l", n=2, eta=3, sd_dist=pm.Gamma.dist(4, 4), store_in_trace=False)
     return pm.MvNormal(name, np.zeros(2), chol=scale * factor)
+
+
+def _tied(name, location, scale):
+    covariance = group_covariance(scale * np.array([1.0, 0.5]), pm.Beta(f"{name}_c", 3, 2, shape=1), 2)
+    return pm.MvNormal(name, location + np.zeros(2), covariance, shape=(2, 2)).sum(axis=0)
 
 
 def _root(x):
@@ -87,6 +93,7 @@ PRIORS = {
     "mvnormal": lambda name, m, s: pm.MvNormal(name, m + np.zeros(2), s * COVARIANCE),
     "lopsided": lambda name, m, s: pm.MvNormal(name, m + np.zeros(2), np.tril(COVARIANCE)),
     "lkj": lambda name, m, s: m + _lkj(name, s),
+    "tied": _tied,
     "zero sum": lambda name, m, s: m + pm.ZeroSumNormal(name, s, shape=3)[1:],
     "walk": lambda name, m, s: pm.GaussianRandomWalk(name, m, s, init_dist=_start(), shape=3)[1:],
     "ar": lambda name, m, s: pm.AR(name, [pt.tanh(m + 0.5)], s, init_dist=_start(), shape=3)[1:],

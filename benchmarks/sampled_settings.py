@@ -1,0 +1,66 @@
+"""The settings of the coverage study that need a PyMC model. Each gives posterior draws and the truth."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.special import expit
+
+import pymc_lrm as lrm
+from pymc_lrm.sites.regression.law import CountLaw, Links
+
+
+class Trial(NamedTuple):
+    draws: np.ndarray
+    truth: np.ndarray
+
+
+def sampled(model: pm.Model, truths: dict, rng: np.random.Generator) -> Trial:
+    posterior = lrm.sample(500, chains=1, model=model, random_seed=rng, progressbar=False).posterior
+    draws = np.hstack([posterior[name].values.reshape(500, -1) for name in truths])
+    return Trial(draws, np.hstack(list(truths.values())))
+
+
+def counts(log_means: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:
+    return CountLaw(Links(by_mean=True), np.array(np.broadcast_arrays(log_means, dispersion))).draw(rng)
+
+
+def mixed(groups: int, each: int, rng: np.random.Generator) -> Trial:
+    table = pd.DataFrame({"g": np.repeat(np.arange(groups), each), "x": rng.normal(size=groups * each)})
+    table["y"] = counts(1 + 0.3 * table.x + rng.normal(0, 0.5, groups)[table.g], 1.2, rng)
+    return sampled(
+        lrm.regression("y ~ x + (1 | g)", table), {"coef": [1, 0.3], "dispersion": 1.2, "sd_g": 0.5}, rng
+    )
+
+
+def slopes(rng: np.random.Generator) -> Trial:
+    table = pd.DataFrame({"g": np.repeat(np.arange(40), 10), "x": rng.normal(size=400)})
+    level, slope = rng.multivariate_normal([1, 0.3], [[0.25, 0.075], [0.075, 0.09]], 40)[table.g].T
+    table["y"] = counts(level + slope * table.x, 0.7, rng)
+    truths = {"coef": [1, 0.3], "dispersion": 0.7, "sd_g": [0.5, 0.3], "corr_g": 0.5}
+    return sampled(lrm.regression("y ~ x + (1 + x | g)", table), truths, rng)
+
+
+def inflated(groups: int, rng: np.random.Generator) -> Trial:
+    table = pd.DataFrame({"g": rng.integers(groups, size=400), "x": rng.normal(size=400)})
+    effects = rng.normal(0, 0.4, groups)[table.g] if groups > 1 else 0.0
+    table["y"] = counts(1.4 + 0.3 * table.x + effects, 0.6, rng) * (
+        rng.random(400) > expit(-1 + 0.5 * table.x)
+    )
+    truths = {"coef": [1.4, 0.3], "zero_coef": [-1, 0.5], "dispersion": 0.6} | (
+        {"sd_g": 0.4} if groups > 1 else {}
+    )
+    formula = "y ~ x + (1 | g)" if groups > 1 else "y ~ x"
+    return sampled(lrm.regression(formula, table, zero_inflation="x"), truths, rng)
+
+
+SAMPLED: dict[str, Callable[[np.random.Generator], Trial]] = {
+    "Mixed, 30 groups of 10": partial(mixed, 30, 10),
+    "Mixed, 300 groups of 3": partial(mixed, 300, 3),
+    "Mixed, 40 correlated slopes": slopes,
+    "Zero-inflated, n=400": partial(inflated, 1),
+    "Zero-inflated, 25 groups": partial(inflated, 25),
+}
