@@ -16,7 +16,7 @@ from typing import Any
 
 import exact_fits
 import numpy as np
-from sampled_settings import SAMPLED
+from sampled_settings import SAMPLED, ordinal_eta
 from scipy import sparse, spatial
 from scipy.stats import chi2
 from threadpoolctl import threadpool_limits
@@ -100,6 +100,10 @@ def settings(more: bool) -> list[Setting]:
             exact=exact_fits.network,
         ),
         Setting("Autologistic, 300 sites", autologistic(300, rng), [0.1, 0.5, 0.12], None),
+        *(
+            Setting(f"Ordinal d={d}, n={n}", lrm.OrdinalNetwork(5), ordinal_eta(d, rng), (n, d), sweeps=30)
+            for d, n in ((5, 350), (17, 350), (30, 800))
+        ),
     ]
     return main + others * more
 

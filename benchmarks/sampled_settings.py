@@ -1,12 +1,14 @@
-"""The settings of the coverage study that need a PyMC model. Each gives posterior draws and the truth."""
+"""Settings of the coverage study that are sampled, or have gaps. Each gives draws and the truth."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy.spatial.distance import squareform
 from scipy.special import expit
 
 import pymc_lrm as lrm
@@ -57,10 +59,38 @@ def inflated(groups: int, rng: np.random.Generator) -> Trial:
     return sampled(lrm.regression(formula, table, zero_inflation="x"), truths, rng)
 
 
+def ordinal_eta(items: int, rng: np.random.Generator) -> np.ndarray:
+    """Five levels, and about four edges for each item, with thresholds that keep every level in use."""
+    pairs = math.comb(items, 2)
+    couplings = rng.normal(0.15, 0.12, pairs) * (rng.random(pairs) < 4 / items)
+    scores = np.arange(1, 5)
+    centring = 2 * np.outer(squareform(couplings).sum(axis=1) - rng.normal(0, 0.08, items), scores)
+    return np.r_[np.ravel(0.45 * (4 - (scores - 2) ** 2) - centring), couplings]
+
+
+def with_gaps(family: Any, items: int, eta: np.ndarray, rng: np.random.Generator) -> Trial:
+    """15% of the answers are missing, nearly all from people who gave the first item a high answer."""
+    answers = family.simulate((600, items), eta=eta, sweeps=40, random_seed=rng)
+    is_high = answers[:, 0] >= np.quantile(answers[:, 0], 0.6)
+    weights = np.outer(0.15 + is_high, np.arange(items) > 0)
+    holed = np.where(rng.random(answers.shape) < 0.15 * weights / weights.mean(), np.nan, answers)
+    return Trial(lrm.fit(family, holed, random_seed=rng).draw(3000), eta)
+
+
+_FIXED = np.random.default_rng(13)
 SAMPLED: dict[str, Callable[[np.random.Generator], Trial]] = {
     "Mixed, 30 groups of 10": partial(mixed, 30, 10),
     "Mixed, 300 groups of 3": partial(mixed, 300, 3),
     "Mixed, 40 correlated slopes": slopes,
     "Zero-inflated, n=400": partial(inflated, 1),
     "Zero-inflated, 25 groups": partial(inflated, 25),
+    **{
+        f"Ordinal d={items}, n=600, 15% missing": partial(
+            with_gaps, lrm.OrdinalNetwork(5, missing="impute"), items, ordinal_eta(items, _FIXED)
+        )
+        for items in (5, 12)
+    },
+    "Network d=14, n=600, 15% missing": partial(
+        with_gaps, lrm.IsingNetwork("impute"), 14, _FIXED.normal(0.05, 0.1, 105)
+    ),
 }

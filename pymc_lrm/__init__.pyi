@@ -3,11 +3,13 @@ from .data.layout import Layout as Layout
 from .data.observations import Data as Data
 from .diagnostics.comparison import compare as compare
 from .diagnostics.data_plots import plot_lattice as plot_lattice
-from .diagnostics.data_plots import plot_network as plot_network
 from .diagnostics.data_plots import plot_series as plot_series
-from .diagnostics.edges import edge_probabilities as edge_probabilities
 from .diagnostics.forecasts import forecast as forecast
 from .diagnostics.goodness import goodness_of_fit as goodness_of_fit
+from .diagnostics.items.edges import centrality as centrality
+from .diagnostics.items.edges import edge_probabilities as edge_probabilities
+from .diagnostics.items.plots import plot_centrality as plot_centrality
+from .diagnostics.items.plots import plot_network as plot_network
 from .diagnostics.posterior_plots import plot_coverage as plot_coverage
 from .diagnostics.posterior_plots import plot_log_ratios as plot_log_ratios
 from .diagnostics.posterior_plots import plot_posteriors as plot_posteriors
@@ -28,6 +30,7 @@ from .families.counts.regression.family import CMPRegression as CMPRegression
 from .families.counts.series.family import CMPINGARCH as CMPINGARCH
 from .families.items.custom import ExponentialFamily as ExponentialFamily
 from .families.items.ising_network import IsingNetwork as IsingNetwork
+from .families.items.ordinal_network import OrdinalNetwork as OrdinalNetwork
 from .families.items.unnormalized import Unnormalized as Unnormalized
 from .families.lattices.autologistic import Autologistic as Autologistic
 from .families.lattices.ising import Ising as Ising

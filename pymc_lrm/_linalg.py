@@ -8,6 +8,7 @@ import scipy
 from pymc_lrm._common import Array, require_memory
 
 RANK_TOLERANCE = 1e-12
+_LEAST_SEEN = 0.02  # the share of the information in any direction that the observed values are taken to hold
 MOST_DENSE = 200  # parameters, above which a precision that is mostly zeros is quicker as a sparse matrix
 
 
@@ -75,6 +76,19 @@ def normalised(energy: Array) -> tuple[float, Array]:
     """log Σ exp(energy), and the probabilities."""
     logs = scipy.special.log_softmax(energy)
     return energy.max() - logs.max(), np.exp(logs)
+
+
+def observed_information(complete: Array, hidden: Array) -> Array:
+    """The information less what the unobserved values would have given, kept positive despite noise."""
+    if not hidden.any():
+        return complete
+    gains, axes = np.linalg.eigh(complete)
+    usable = gains > 1e-12 * gains.max()
+    roots = np.sqrt(gains[usable])
+    whitener = axes[:, usable] / roots
+    lost, turns = np.linalg.eigh(whitener.T @ hidden @ whitener)
+    back = (axes[:, usable] * roots) @ turns
+    return (back * np.maximum(1 - lost, _LEAST_SEEN)) @ back.T
 
 
 def independent_columns(matrix: Array) -> tuple[Array, Array]:

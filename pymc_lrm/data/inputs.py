@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -58,7 +59,7 @@ def _is_null(entry: Any) -> bool:
 
 
 def with_gaps(value: Any, name: str) -> tuple[Any, Array | None]:
-    """Data in which a seen entry stands for each that is NaN, null or masked; and where those are, if any."""
+    """Data with each NaN, null or masked entry filled from its column; and where those were, if anywhere."""
     if is_lazy(value) or is_sparse(value) or not hasattr(value, "__len__") or isinstance(value, str | dict):
         return value, None
     try:
@@ -72,12 +73,35 @@ def with_gaps(value: Any, name: str) -> tuple[Any, Array | None]:
         return value, None
     if missing.all():
         raise ValueError(f"Every value of {name} is missing.")
-    filled = np.where(missing, array[~missing][0], array)
+    if len(empty := np.flatnonzero(missing.all(axis=0))):
+        raise ValueError(f"Every value in {Argument.of(value, name).column(empty[0])} of {name} is missing.")
+    filled = np.where(missing, np.take_along_axis(array, missing.argmin(axis=0)[None], axis=0), array)
     return (np.array(filled.tolist()) if filled.dtype.kind in "OT" else filled), missing
 
 
+def unmasked(observed: Any) -> tuple[Any, Array | None]:
+    """The sites of a field, with those filled in that a mask marks as unobserved; and that mask, if any."""
+    if not np.ma.is_masked(observed):
+        return observed, None
+    missing = np.ma.getmaskarray(observed)
+    return filled(np.ma.getdata(observed), missing), missing
+
+
+def maskable(observed: Any) -> Argument:
+    hint = "Fill it, or mark it as unobserved with numpy.ma.masked_invalid."
+    return replace(Argument.of(observed, "observed"), if_missing=hint)
+
+
+def filled(values: Any, hidden: Array) -> Any:
+    """A copy in which hidden sites hold a label that occurs anyway, whatever they held before."""
+    if hidden.all():
+        raise ValueError("observed is masked everywhere, so it is empty.")
+    label = values[np.unravel_index(np.argmin(hidden), hidden.shape)]
+    return np.where(hidden, label.compute() if is_lazy(label) else label, values)
+
+
 def _are_null(array: Array) -> Array:
-    return np.vectorize(_is_null, otypes=[bool])(array)
+    return np.array([_is_null(entry) for entry in array.flat], bool).reshape(array.shape)
 
 
 def _check_finite(argument: Argument, block: Array, origin: Sequence[int]) -> None:
@@ -91,7 +115,7 @@ def finite(array: Any, argument: Argument) -> Any:
     return checked(array, partial(_check_finite, argument)) if array.dtype.kind == "f" else array
 
 
-def labels(value: Any, name: str) -> Any:
+def labels(value: Any, name: str | Argument) -> Any:
     """An array of finite numbers or of text."""
     argument = Argument.of(value, name)
     return finite(as_array(value, argument), argument)
@@ -183,6 +207,18 @@ class Covariates(NamedTuple):
     names: tuple[str, ...]
     rows: Any  # their labels, or None
     notes: tuple[str, ...]
+
+
+def covariates_with_gaps(value: Any, name: str) -> tuple[Covariates, Array | None]:
+    """With each column's mean where it has no value; and where that is, if anywhere."""
+    whole, missing = with_gaps(value, name)
+    if missing is None:
+        return covariates(value, name), None
+    found = covariates(whole, name)
+    missing = missing.reshape(found.matrix.shape)
+    means = np.mean(found.matrix, axis=0, where=~missing)
+    names = column_names(value) or found.names
+    return Covariates(np.where(missing, means, found.matrix), names, row_labels(value), ()), missing
 
 
 def covariates(value: Any, name: str) -> Covariates:

@@ -59,6 +59,11 @@ class Data:
         return self.frequencies is not None and bool(np.any(self.frequencies % 1))
 
     @property
+    def counts(self) -> Array:
+        """The frequencies, or 1 for each row."""
+        return np.ones(len(self.values)) if self.frequencies is None else self.frequencies
+
+    @property
     def places(self) -> Array:
         """The position of each row in the user's table."""
         if self.repeats is None:
@@ -76,4 +81,5 @@ class Data:
         require_memory(self.frequencies.sum() * self.values[0].size, "Expanding the frequency table")
         repeats = self.frequencies.astype(int)
         values = np.repeat(self.values, repeats, axis=0)
-        return replace(self, values=values, frequencies=None, repeats=repeats)
+        missing = None if self.missing is None else np.repeat(self.missing, repeats, axis=0)
+        return replace(self, values=values, frequencies=None, missing=missing, repeats=repeats)

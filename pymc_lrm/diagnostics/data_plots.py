@@ -1,4 +1,4 @@
-"""Figures of lattices, networks and series. Each function returns a matplotlib ``Figure``."""
+"""Figures of lattices and series. Each function returns a matplotlib ``Figure``."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_lrm._common import Array, Seed, generator, probability, whole_number
+from pymc_lrm._common import Array, Seed, generator, whole_number
 from pymc_lrm._compat import Result, group
-from pymc_lrm.diagnostics.edges import edge_draws
 from pymc_lrm.diagnostics.figures import Figure, new_figure
 from pymc_lrm.diagnostics.forecasts import forecast
 from pymc_lrm.diagnostics.thinning import kept_draws
@@ -53,49 +52,6 @@ def plot_lattice(
     for k, (axis, grid) in enumerate(zip(axes, grids, strict=True)):
         axis.imshow(family.image(grid), vmin=0, vmax=len(data.states) - 1, interpolation="nearest")
         axis.set(title="simulated" if k else "observed", xticks=[], yticks=[])
-    return figure
-
-
-def plot_network(
-    idata: Result, model: pm.Model | None = None, *, term: str | None = None, prob: float = 0.95
-) -> Figure:
-    """The edges of an `IsingNetwork` or `CMPGraph`: blue attracts, red repels, and width is the mean.
-
-    Under a spike-and-slab prior an edge is drawn if it is more likely present than not, and otherwise if
-    its interval excludes zero.
-
-    Parameters
-    ----------
-    idata, model, term
-        As for `plot_lattice`.
-    prob : float
-        The probability of that interval.
-    """
-    prob = probability(prob, "prob")
-    chosen, edges = edge_draws(idata, pm.modelcontext(model), term)
-    nodes = chosen.record.data.columns
-    means = edges.mean(axis=0)
-    low, high = np.quantile(edges, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    shown = low * high > 0 if edges.all() else np.mean(edges != 0, axis=0) > 0.5
-    rule = f"{prob:.0%} interval excludes 0" if edges.all() else "inclusion probability above ½"
-    angles = np.pi / 2 - 2 * np.pi * np.arange(len(nodes)) / len(nodes)
-    places = np.column_stack([np.cos(angles), np.sin(angles)])
-    figure, ((axis,),) = new_figure(1, 1, (6, 5.6))
-    for pair, mean in zip(np.transpose(np.triu_indices(len(nodes), 1))[shown], means[shown], strict=True):
-        width = 0.5 + 4.5 * abs(mean) / np.abs(means[shown]).max()
-        axis.plot(*places[pair].T, color="C0" if mean > 0 else "C3", linewidth=width, alpha=0.75)
-    axis.scatter(*places.T, 90, "white", edgecolors="black", zorder=3)
-    for name, (x, y) in zip(nodes, places, strict=True):
-        axis.text(
-            1.09 * x,
-            1.09 * y,
-            name,
-            ha="center" if abs(x) < 0.1 else "left" if x > 0 else "right",
-            va="center",
-        )
-    title = f"{shown.sum()} of {len(shown)} edges: {rule}\nblue attracts, red repels"
-    axis.set(aspect="equal", xlim=(-1.45, 1.45), ylim=(-1.2, 1.2), title=title)
-    axis.set_axis_off()
     return figure
 
 

@@ -10,6 +10,7 @@ from pymc_lrm._common import Array, NoDistributionError, Seed, generator, whole_
 from pymc_lrm._compat import Result, group
 from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.thinning import is_slow, kept_draws, simulable_family
+from pymc_lrm.families.capabilities import Imputable
 from pymc_lrm.rewriter.terms import pick_any_term
 from pymc_lrm.sampling.draws import TermDraws
 
@@ -82,6 +83,9 @@ def goodness_of_fit(
     each = -(-whole_number(replicates, "replicates", 100) // group(idata, "posterior").sizes["chain"])
     draws = TermDraws.read(idata, chosen, model, np.resize(kept_draws(idata, each, 1), each))
     data = chosen.record.data.expanded()
+    if data.missing is not None and isinstance(family, Imputable):
+        # Answers that are missing at random leave a biased sample, which no replicate would resemble.
+        data = replace(data, values=family.imputed(data, draws.etas[0], rng, simulator.sweeps), missing=None)
     observed = family.summaries(data)
 
     def summaries(data: Data, eta: Array) -> list[float]:

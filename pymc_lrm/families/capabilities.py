@@ -11,6 +11,7 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood
 from pymc_lrm.data.observations import Data
+from pymc_lrm.sites.patterns import Patterns
 from pymc_lrm.sites.regression.rows import CountRows
 
 
@@ -60,6 +61,11 @@ class Tracer:
     units: float = 1.0  # how many of what a row of statistics describes the data hold
     mirror: Array | None = None  # the signs that T takes under a symmetry of the sample space
     clamped: "Tracer | None" = None  # where some sites are unobserved, a chain that moves only those
+
+    @property
+    def seen_units(self) -> float:
+        """`units`, of the statistics that agree with the data."""
+        return 1.0 if self.clamped is None else self.clamped.units
 
 
 @runtime_checkable
@@ -121,6 +127,19 @@ class _Replicator:
     def advance(self, state: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated:
         values = self.family.replicate(replace(self.data, values=state), eta, rng, sweeps)
         return Simulated(values, self.family.total_statistics(replace(self.data, values=values)))
+
+
+@runtime_checkable
+class Imputable(Protocol):
+    """A family of independent rows, some of whose entries may be missing."""
+
+    @abstractmethod
+    def imputed(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
+        """The values, after Gibbs sweeps over those that are missing."""
+
+    @abstractmethod
+    def each_row(self, data: Data) -> Patterns:
+        """A pattern for each row as it stands, in order."""
 
 
 @runtime_checkable

@@ -1,6 +1,8 @@
 """What the families of independent rows with several sites have in common."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -22,10 +24,10 @@ from pymc_lrm.sites.base import Table
 from pymc_lrm.sites.dependence import IndependentRows
 from pymc_lrm.sites.likelihoods import ListedStates, NormalisedLikelihood, Normaliser
 from pymc_lrm.sites.patterns import Patterns
-from pymc_lrm.sites.support import all_rows
+from pymc_lrm.sites.support import combinations_of
 
 _CHAINS = 256  # rows that a tracer moves at once
-_MOST_ENUMERATED = 2**22  # states times statistics
+MOST_ENUMERATED = 2**22  # states times statistics
 _MATRICES_HELD = 14  # the most p × p arrays that a fit holds at once
 _DASK_PATTERNS = 10**6  # assumed to be left of a Dask array, which is not read just to count them
 _NARROW = 20  # columns, up to which the patterns' memory is not counted: such rows compress
@@ -37,11 +39,16 @@ class MultivariateFamily(RowFamily):
     site_cost = 8  # of simulating one, in updates of a lattice's site
 
     @abstractmethod
-    def row_statistics(self, rows: Array) -> Table: ...
+    def row_statistics(self, rows: Array, data: Data) -> Table: ...
 
     def site_states(self) -> Array | None:
-        """The values that one site takes, if they are finitely many."""
+        """The values that every site takes, if they are finitely many."""
         return None
+
+    def supports(self, data: Data) -> Sequence[Array] | None:
+        """The same for each site in turn."""
+        states = self.site_states()
+        return None if states is None else [states] * len(data.columns)
 
     def rows(self, data: Data) -> Any:
         return data.values
@@ -51,28 +58,30 @@ class MultivariateFamily(RowFamily):
             return super().tabulate(rows, counts, data)
         constant = np.flatnonzero(np.ptp(rows, axis=0) == 0)
         notes = tuple(f"Column {data.columns[j]} of observed is constant." for j in constant)
-        dependence = IndependentRows(self.row_statistics)
-        return Patterns(self.blocks(rows), counts, self.layout(data).size, dependence, notes)
+        dependence = IndependentRows(partial(self.row_statistics, data=data))
+        return Patterns(self.blocks(rows, data), counts, self.layout(data).size, dependence, notes)
 
     def total_statistics(self, data: Data) -> Array:
         rows, counts = self._table(data)
         parts = row_slices(len(rows), self.layout(data).size)
-        return add_up(counts[part] @ self.row_statistics(rows[part]).statistics for part in parts)
+        return add_up(counts[part] @ self.row_statistics(rows[part], data).statistics for part in parts)
 
     def _table(self, data: Data) -> tuple[Array, Array]:
         rows = self.rows(data)
         if is_lazy(rows) and rows.shape[1] > 1:
             return count_table(rows, data.frequencies)
-        return np.asarray(rows, dtype=float), np.ones(
-            len(rows)
-        ) if data.frequencies is None else data.frequencies
+        return np.asarray(rows, dtype=float), data.counts
 
     def tracer(self, data: Data) -> Tracer:
+        return self.free_tracer(data, _CHAINS)
+
+    def free_tracer(self, data: Data, least_width: int) -> Tracer:
         """Its chains start at evenly spaced rows."""
-        places = np.arange(_CHAINS) * len(data.values) // _CHAINS
-        chains = replace(data, values=np.asarray(data.values[places]), frequencies=None)
-        cost = _CHAINS * len(data.columns) * self.site_cost
-        return Tracer(partial(self._trace, chains), chains.values, cost, _CHAINS, _count(data))
+        width = max(least_width, _CHAINS)
+        places = np.arange(width) * len(data.values) // width
+        chains = replace(data, values=np.asarray(data.values[places]), frequencies=None, missing=None)
+        cost = width * len(data.columns) * self.site_cost
+        return Tracer(partial(self._trace, chains), chains.values, cost, width, _count(data))
 
     def _trace(
         self, data: Data, values: Array, eta: Array, rng: np.random.Generator, sweeps: int
@@ -82,15 +91,14 @@ class MultivariateFamily(RowFamily):
             values = self.replicate(replace(data, values=values), eta, rng, 1)
             path.append(values)
         rows = self.rows(replace(data, values=np.concatenate(path)))
-        return Simulated(values, self.row_statistics(np.asarray(rows, dtype=float)).statistics)
+        return Simulated(values, self.row_statistics(np.asarray(rows, dtype=float), data).statistics)
 
     def normaliser(self, data: Data) -> Normaliser | None:
         """None where the rows have too many states."""
-        states = self.site_states()
-        sites = len(data.columns)
-        if states is None or len(states) ** sites * self.layout(data).size > _MOST_ENUMERATED:
+        supports = self.supports(data)
+        if supports is None or math.prod(map(len, supports)) * self.layout(data).size > MOST_ENUMERATED:
             return None
-        return ListedStates(*self.row_statistics(all_rows(states, sites)))
+        return ListedStates(*self.row_statistics(combinations_of(supports), data))
 
     def summed_likelihood(self, data: Data) -> SummedLikelihood | None:
         if len(data.columns) == 1:
@@ -118,7 +126,7 @@ class _RowLikelihood:
 
     @cached_property
     def _rows(self) -> Table:
-        return self.family.row_statistics(np.asarray(self.family.rows(self.data), dtype=float))
+        return self.family.row_statistics(np.asarray(self.family.rows(self.data), dtype=float), self.data)
 
     def pointwise(self, eta: Array) -> Array:
         return self._rows.statistics @ eta + self._rows.log_base - self.normaliser.log_sums(eta[None])
@@ -131,11 +139,13 @@ def read_rows(values: Any, observed: Any, frequencies: Any) -> Data:
     return Data(values, inputs.frequency_vector(frequencies, len(values)), columns, notes=notes)
 
 
-def require_room_for_pairs(data: Data) -> None:
+def require_room_for_pairs(data: Data, levels: int = 2) -> None:
     rows, nodes = data.values.shape
-    size = nodes * (nodes + 3) // 2
+    size = nodes * (nodes + 2 * levels - 1) // 2
     held = min(rows, _DASK_PATTERNS) if is_lazy(data.values) else rows
-    floats = _MATRICES_HELD * float(size) ** 2 + 3.0 * held * nodes**2 * (nodes > _NARROW)
+    floats = _MATRICES_HELD * float(size) ** 2 + 1.5 * levels * held * nodes**2 * (
+        nodes * levels > 2 * _NARROW
+    )
     require_memory(floats, f"A graph of {nodes:,} columns, with about {size:,} parameters,")
 
 

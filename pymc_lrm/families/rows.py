@@ -27,10 +27,10 @@ class RowFamily(Family, Summable, Simulable):
         """A NumPy or Dask matrix."""
 
     @abstractmethod
-    def blocks(self, rows: Array) -> list[Sites]: ...
+    def blocks(self, rows: Array, data: Data) -> list[Sites]: ...
 
     def tabulate(self, rows: Array, counts: Array, data: Data) -> Patterns:
-        return Patterns(self.blocks(rows), counts, self.layout(data).size, IndependentSites())
+        return Patterns(self.blocks(rows, data), counts, self.layout(data).size, IndependentSites())
 
     def patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
         return self.tabulate(*count_table(self.rows(data), data.frequencies), data)

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_lrm._common import Array, Seed
+from pymc_lrm._common import Array, Seed, generator
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
+from pymc_lrm.families.capabilities import Imputable
 from pymc_lrm.loss.counted.estimators import Laplace
 from pymc_lrm.loss.counted.loss import SPARSE, CountedLoss
 from pymc_lrm.loss.counted.matching import Matching
+from pymc_lrm.loss.direct.imputed import impute
 from pymc_lrm.loss.direct.loss import DirectLoss
 from pymc_lrm.loss.direct.newton import locate
 from pymc_lrm.loss.estimate import Estimate
@@ -37,9 +39,14 @@ class Choice:
 
 def choose(family: Family, data: Data, options: Options, prior: Prior, seed: Seed = None) -> Choice:
     if data.has_fractions:
-        options = options.for_fractions()
+        options.require_direct("fractional frequencies")
+        options = options.with_direct_ratios()
     if isinstance(options.ratios, Likelihood):
         return Choice(expand_likelihood(family, data, prior, seed, options.ratios.progressbar), "as asked")
+    if data.missing is not None and isinstance(family, Imputable):
+        options.require_direct("imputed answers")
+        estimate = impute(family, data, prior, generator(seed), options.is_automatic)
+        return Choice(estimate, "missing answers are imputed")
     if options.asks_for_counts:
         reason = "only counts use a matching set" if options.is_automatic else "as asked"
         return Choice(count_ratios(family, data, options, prior), reason)

@@ -134,13 +134,13 @@ class Options:
     def with_direct_ratios(self) -> "Options":
         return self if self.asks_for_expansion else replace(self, ratios=Direct())
 
-    def for_fractions(self) -> "Options":
-        if self.asks_for_counts or isinstance(self.beta, Bootstrap):
+    def require_direct(self, cause: str) -> None:
+        """Rows that count for a fraction cannot be tallied or resampled."""
+        if self.asks_for_counts or isinstance(self.beta, Bootstrap) or self.weights is not None:
             raise ValueError(
-                "Counted ratios and the bootstrap need frequencies that are whole numbers. With fractional "
-                "ones, leave ratios, matching and beta as they are."
+                f"Counted ratios, robust weights and the bootstrap need whole numbers of complete rows. With "
+                f"{cause}, leave ratios, matching, weights and beta as they are."
             )
-        return self.with_direct_ratios()
 
     def with_counted_ratios(self) -> "Options":
         return replace(self, ratios=self.count_estimator)

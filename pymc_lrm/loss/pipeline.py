@@ -23,7 +23,6 @@ from pymc_lrm.loss.weights import Weights
 
 # With p² below this share of n, a prior cannot move the posterior out of the expansion's reach.
 _FEW_PARAMETERS = 0.1
-_MOST_FOLLOWED = 500  # parameters; beyond them each pilot run costs more than the whole fit
 _MOST_ROUNDS = 20
 _SETTLED_ROUNDS = 2
 
@@ -137,12 +136,7 @@ def _following_the_posterior(estimate: Estimate, beta: Beta, seed: Seed) -> tupl
     scaled = scale(estimate, beta, seed)
     pilot = estimate.prior.pilot
     size = estimate.patterns.size
-    if (
-        pilot is None
-        or not estimate.can_move
-        or size**2 <= _FEW_PARAMETERS * estimate.n
-        or size > _MOST_FOLLOWED
-    ):
+    if pilot is None or not estimate.can_move or size**2 <= _FEW_PARAMETERS * estimate.n:
         return estimate, scaled
     settled = 0
     for _ in range(_MOST_ROUNDS):

@@ -1,15 +1,37 @@
 """The compiled Gibbs sampler for a quadratic log-density under a `Hierarchy` of priors."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm._linalg import cholesky, inverse
+from pymc_lrm._linalg import cholesky, corner, inverse
 from pymc_lrm.posterior.box_chain import box_sweep, conjugate_directions
 from pymc_lrm.posterior.hierarchy import Hierarchy, State, log_sds, restricted, sd_of, sort_scales
 from pymc_lrm.posterior.local_moves import update_locals
 from pymc_lrm.posterior.shared_moves import carry, hold
 from pymc_lrm.posterior.univariate import draw_truncated
+
+# Up to this many coefficients in the chain, each local move integrates all the others out, at a cost of p³.
+_MOST_COLLAPSED = 100
+# So it does for more, if some pair is so nearly collinear that neither could move with the other held.
+_MOST_COLLAPSED_IF_COLLINEAR = 400
+_COLLINEAR = 0.9  # the correlation in the precision
+_SINGLE_SWEEPS = 3  # of moves that hold the others, in place of one that integrates them out
+_JOINT_WORK = 6.0  # a joint draw of k slabs is made with the probability that this many p² are of k³
+
+
+class _Reduced(NamedTuple):
+    """A precision with the outer coefficients integrated out, and their Gaussian given the inner ones."""
+
+    source: Array
+    precision: Array
+    cross: Array
+    covariance: Array
+    slopes: Array
+    loading: Array
+    collapses: bool
 
 
 class Gibbs:
@@ -27,6 +49,7 @@ class Gibbs:
         self._free = int(np.sum(unbounded & ~fixed))
         self._prior = restricted(prior, self._inner)
         self._own_scales, self._shared = sort_scales(self._prior)
+        self._last: _Reduced | None = None
 
     def start(self, rng: np.random.Generator) -> State:
         """A dispersed starting point, with wide priors.
@@ -57,23 +80,49 @@ class Gibbs:
         """Continue a chain. Raises `numpy.linalg.LinAlgError` if flat priors leave it improper."""
         outer = self._outer
         inner = self._inner
-        root = cholesky(precision[outer][:, outer])
-        cross = precision[outer][:, inner]
-        covariance = inverse(root)
-        slopes = covariance @ cross
-        centre = covariance @ shift[outer]
-        slabs = np.empty((draws, len(shift)))
-        included = np.ones((draws, len(shift)), bool)
-        reduced = np.ascontiguousarray(precision[inner][:, inner] - cross.T @ slopes)
-        linear = shift[inner] - centre @ cross
+        reduced = self._reduced(precision)
+        centre = reduced.covariance @ shift[outer]
+        loss = _Loss(reduced.precision, shift[inner] - centre @ reduced.cross, self._free, reduced.collapses)
         prior = self._prior._replace(odds=odds)
         start = State(state.slab[inner], state.log_scales.copy(), state.included[inner])
+        slabs = np.empty((draws, len(shift)))
+        included = np.ones((draws, len(shift)), bool)
         slabs[:, inner], log_scales, included[:, inner] = _chain(
-            rng, reduced, linear, prior, self._own_scales, self._shared, self._free, start, draws, thin
+            rng, loss, prior, self._own_scales, self._shared, start, draws, thin
         )
-        noise = rng.standard_normal((draws, len(outer))) @ (root.T @ covariance)
-        slabs[:, outer] = centre - (slabs * included)[:, inner] @ slopes.T + noise
+        noise = rng.standard_normal((draws, len(outer))) @ reduced.loading
+        slabs[:, outer] = centre - (slabs * included)[:, inner] @ reduced.slopes.T + noise
         return State(slabs, log_scales, included)
+
+    def _reduced(self, precision: Array) -> _Reduced:
+        """Most chains pass one precision again and again."""
+        if self._last is not None and self._last.source is precision:
+            return self._last
+        root = cholesky(corner(precision, self._outer))
+        cross = precision[np.ix_(self._outer, self._inner)]
+        covariance = inverse(root)
+        slopes = covariance @ cross
+        inner = np.ascontiguousarray(corner(precision, self._inner) - cross.T @ slopes)
+        self._last = last = _Reduced(
+            precision, inner, cross, covariance, slopes, root.T @ covariance, _collapses(inner)
+        )
+        return last
+
+
+def _collapses(precision: Array) -> bool:
+    if not _MOST_COLLAPSED < len(precision) <= _MOST_COLLAPSED_IF_COLLINEAR:
+        return len(precision) <= _MOST_COLLAPSED
+    sizes = np.sqrt(np.maximum(precision.diagonal(), 0))
+    return bool(np.any(np.abs(np.triu(precision, 1)) > _COLLINEAR * np.outer(sizes, sizes)))
+
+
+class _Loss(NamedTuple):
+    """Of the inner coefficients."""
+
+    precision: Array
+    shift: Array
+    free: int  # how many come first that are unbounded
+    collapses: bool
 
 
 @kernel
@@ -133,16 +182,15 @@ def _update_slabs(
 @kernel
 def _chain(
     rng: np.random.Generator,
-    precision: Array,
-    shift: Array,
+    loss: _Loss,
     prior: Hierarchy,
     own_scales: Array,
     shared: Array,
-    free: int,
     start: State,
     draws: int,
     thin: int,
 ) -> tuple[Array, Array, Array]:
+    precision, shift, free, collapses = loss
     theta = start.slab * start.included
     log_scales = start.log_scales
     on = start.included
@@ -150,13 +198,19 @@ def _chain(
     scales = np.empty((draws, log_scales.size))
     included = np.empty((draws, theta.size), np.bool_)
     has_locals = (own_scales >= 0).any() or (prior.group >= 0).any()
+    is_due = True
     for draw in range(draws):
         log_sd = log_sds(prior, log_scales)
         for sweep in range(thin):
-            if has_locals:
+            if has_locals and collapses:
                 update_locals(rng, precision, shift, prior, own_scales, theta, log_scales, on, log_sd, free)
-            # Local moves refresh the bounded slabs, so with no others the costly step can be rarer.
-            if free or not has_locals or sweep % 3 == 0:
+                # Local moves refresh the bounded slabs, so with no others the costly step can be rarer.
+                is_due = free > 0 or sweep % 3 == 0
+            elif has_locals:
+                for _ in range(_SINGLE_SWEEPS):
+                    update_locals(rng, precision, shift, prior, own_scales, theta, log_scales, on, log_sd, 0)
+                is_due = rng.random() * np.sum(on) ** 3 < _JOINT_WORK * theta.size**2
+            if is_due:
                 _update_slabs(rng, precision, shift, prior, theta, on, log_sd, free)
             for scale in shared:
                 hold(rng, prior, scale, (theta - prior.mean) * on, log_scales, on, log_sd)

@@ -61,6 +61,8 @@ def _sweep(matrix: Array, linear: Array, pivot: int, sign: float) -> None:
 @kernel
 def slab_posterior(evidence: Evidence, log_sd: float) -> _Slab:
     precision, linear, mean, lower, upper = evidence
+    if np.isnan(log_sd):  # its prior is fixed, and so part of the evidence
+        return _Slab(linear / precision, precision**-0.5, 0.0)
     sd = sd_of(log_sd)
     pull = linear - precision * mean
     ratio = 1 + precision * sd**2
@@ -122,11 +124,21 @@ def draw_indicator(
 
 
 @kernel
+def _subtract(linear: Array, row: Array, times: float) -> None:
+    """Most slabs of a sparse network are off, and then cost nothing."""
+    if times:
+        for other in range(linear.size):
+            linear[other] -= row[other] * times
+
+
+@kernel
 def _integrated(
     precision: Array, shift: Array, prior: Hierarchy, theta: Array, on: Array, log_sd: Array, free: int
 ) -> tuple[Array, Array]:
-    matrix = precision.copy()
-    linear = shift - precision[free:].T @ theta[free:]
+    matrix = precision.copy() if free else precision
+    linear = shift.copy()
+    for j in range(free, theta.size):
+        _subtract(linear, precision[j], theta[j])
     for j in range(free):
         if on[j]:
             own = sd_of(log_sd[j]) ** -2
@@ -149,17 +161,20 @@ def update_locals(
     log_sd: Array,
     free: int,
 ) -> None:
-    """The first ``free`` coefficients are unbounded. Their entries of ``theta`` are stale afterwards."""
+    """The first ``free`` coefficients, which must be unbounded, are integrated out and stale afterwards.
+
+    With none, a sweep costs p for each slab that is on, and moves every coefficient.
+    """
     matrix, linear = _integrated(precision, shift, prior, theta, on, log_sd, free)
     odds = counted_odds(prior, on)
     for j in range(theta.size):
         group = prior.group[j]
         was_on = on[j]
         mean = prior.mean[j]
-        if group < 0 and own_scales[j, 0] < 0:
+        if group < 0 and own_scales[j, 0] < 0 and free:
             continue
-        before = sd_of(log_sd[j]) ** -2
         swept = j < free and was_on
+        before = sd_of(log_sd[j]) ** -2
         if swept:
             own = -1 / matrix[j, j] - before
             pull = -linear[j] / matrix[j, j] - before * mean
@@ -182,8 +197,7 @@ def update_locals(
         after = sd_of(log_sd[j]) ** -2
         if j >= free:
             value = draw_truncated(rng, centre, sd, prior.lower[j], prior.upper[j]) if on[j] else 0.0
-            for other in range(theta.size):
-                linear[other] -= matrix[j, other] * (value - theta[j])
+            _subtract(linear, matrix[j], value - theta[j])
             theta[j] = value
         elif swept and on[j]:
             if after != before:

@@ -45,6 +45,8 @@ def substitute_for(term: Term, method: str) -> Substitute:
         return Substitute("exact", loss.log_likelihood)
     family = term.record.family
     data = term.record.data
+    if method == "exact" and (summed := summed_likelihood(family, data)):
+        return Substitute("exact", _from_numpy(summed.value_and_gradient))
     patterns = family.patterns(data)
     if method == "dfd":
         divergence = FisherDivergence(require_in_memory(patterns, "the discrete Fisher divergence"))
@@ -53,7 +55,7 @@ def substitute_for(term: Term, method: str) -> Substitute:
     if method == "pseudolikelihood":
         table = require_in_memory(patterns, "a reference chain")
         return Substitute(method, _from_numpy(partial(pseudolikelihood.value_and_gradient, patterns=table)))
-    if (method == "exact" or patterns.is_likelihood) and (summed := summed_likelihood(family, data)):
+    if patterns.is_likelihood and (summed := summed_likelihood(family, data)):
         return Substitute("exact", _from_numpy(summed.value_and_gradient))
     if data.missing is not None or not isinstance(family, Simulable):
         raise ValueError(

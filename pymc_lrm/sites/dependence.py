@@ -4,6 +4,7 @@ It decides whether the conditionals multiply to the likelihood, the variance of 
 resample.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from pymc_lrm._common import Array
 from pymc_lrm._linalg import lenient_cholesky, solve
 from pymc_lrm.sites.base import Sites, Table
 from pymc_lrm.sites.finite import FiniteSites
-from pymc_lrm.sites.support import all_rows
+from pymc_lrm.sites.support import combinations_of
 
 _RARE = 16  # observations of a pattern, up to which it is resampled one observation at a time
 _MOST_STATES_AS_ONE_SITE = 2**12  # beyond this, a Newton step on whole rows is no longer quick
@@ -94,14 +95,15 @@ class IndependentRows(Dependence):
         return information
 
     def as_one_site(self, blocks: Sequence[Sites], size: int) -> Sites | None:
-        support = blocks[0].support
-        if not support.is_finite:
+        supports = [sites.support for sites in blocks]
+        if not all(support.is_finite for support in supports):
             return None
-        levels = int(support.limit) + 1
-        if levels ** len(blocks) > _MOST_STATES_AS_ONE_SITE:
+        levels = [int(support.limit) + 1 for support in supports]
+        if math.prod(levels) > _MOST_STATES_AS_ONE_SITE:
             return None
-        table = self.statistics(all_rows(support.values_at(np.arange(float(levels))), len(blocks)))
-        values = np.ravel_multi_index([sites.values.astype(int) for sites in blocks], (levels,) * len(blocks))
+        each = [x.values_at(np.arange(float(count))) for x, count in zip(supports, levels, strict=True)]
+        table = self.statistics(combinations_of(each))
+        values = np.ravel_multi_index([sites.values.astype(int) for sites in blocks], levels)
         states = np.arange(len(table.log_base))
         return FiniteSites(
             np.arange(size), values, 0 * values, states, table.statistics[None], table.log_base[None]

@@ -61,7 +61,10 @@ class FiniteSites:
 
     def log_probabilities(self, eta: Array) -> Array:
         """Of every state, as a row for each pattern."""
-        energy = self.statistics @ eta + (0.0 if self.log_base is None else self.log_base)
+        patterns, states, columns = self.statistics.shape
+        # As one product, where NumPy would make one for each pattern.
+        energy = (self.statistics.reshape(patterns * states, columns) @ eta).reshape(patterns, states)
+        energy = energy + (0.0 if self.log_base is None else self.log_base)
         return scipy.special.log_softmax(energy, axis=1)
 
     def log_probability(self, eta: Array) -> Array:

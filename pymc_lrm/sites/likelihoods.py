@@ -20,11 +20,13 @@ def likelihood_of(patterns: Patterns) -> LogLikelihood:
     (sites,) = patterns.blocks
     if isinstance(sites, CountSites):
         return CountLikelihood.of(sites, patterns.counts).merged()
-    return _Conditionals(patterns)
+    return Conditionals(patterns)
 
 
 @dataclass(frozen=True)
-class _Conditionals:
+class Conditionals:
+    """The pseudo-likelihood."""
+
     patterns: Patterns
 
     def values(self, points: Array) -> Array:

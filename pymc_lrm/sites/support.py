@@ -1,5 +1,7 @@
 """The values that a site can take. Each has a position, counted from 0."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -69,5 +71,10 @@ def count_window(largest: float) -> int:
 
 
 def all_rows(states: Array, sites: int) -> Array:
-    """Every row of this many sites, with the last varying fastest."""
-    return states[np.indices((len(states),) * sites).reshape(sites, -1).T]
+    return combinations_of([states] * sites)
+
+
+def combinations_of(supports: Sequence[Array]) -> Array:
+    """Every row with one value from each, with the last varying fastest."""
+    positions = np.unravel_index(np.arange(math.prod(map(len, supports))), list(map(len, supports)))
+    return np.column_stack([states[own] for states, own in zip(supports, positions, strict=True)])

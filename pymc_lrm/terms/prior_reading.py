@@ -65,6 +65,20 @@ class PriorReading:
             shift = shift + precision @ start
         return Prior(precision, shift, offset, basis, pilot)
 
+    def chances(self) -> Array | None:
+        """That each entry of η is not 0. None if givens have a say, or an entry adds up related slabs."""
+        structure = self._structure
+        if structure.givens:
+            return None
+        offset, matrix = self._map
+        group = structure.prior.hierarchy.group
+        odds = structure.prior.odds(structure.blank_atoms())
+        is_off = np.append(odds[:, 1] / odds.sum(axis=1), 0.0)[group]
+        slabs = scipy.sparse.csr_array(matrix != 0).tolil().rows
+        if any(len(set(own := group[row][group[row] >= 0])) < len(own) for row in slabs):
+            return None
+        return 1 - (offset == 0) * np.array([is_off[row].prod() for row in slabs])
+
     def restraint(self, loss: Quadratic, layout: Layout, unchosen: Sequence[str] = ()) -> list[str]:
         """A finding if a prior that looks vague, or that the user did not choose, holds the estimate back."""
         prior = self._structure.prior

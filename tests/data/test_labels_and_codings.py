@@ -197,9 +197,9 @@ def items_with(value):
         (lambda: lrm.fit(lrm.IsingNetwork(), items_with(None)), ValueError, "missing.*in column 'b'"),
         (lambda: lrm.fit(lrm.Ising(), np.full((3, 3), "a")), ValueError, "only 'a'"),
         (
-            lambda: lrm.fit(lrm.Autologistic(MATRIX), np.ma.masked_less(SPINS, 0)),
+            lambda: lrm.fit(lrm.IsingNetwork(), np.ma.masked_less([SPINS, -SPINS], 0)),
             ValueError,
-            "only Ising and Potts",
+            "missing='impute'",
         ),
         (lambda: lrm.Autologistic(nx.DiGraph([("a", "b")])), ValueError, "symmetric.*from 'a' to 'b'"),
         (lambda: lrm.fit(lrm.CMP(), COUNTS, weights=RNG.random(400)), TypeError, r"^[^0-9]*frequencies=\.$"),

@@ -110,9 +110,11 @@ def test_the_salamanders_have_no_runaway_draws():
         )
         result = lrm.sample(**QUIET)
         assert elpd(result) == pytest.approx(-835, abs=3)
-        assert draws_of(lrm.mean_effects(result), "mean_difference")[..., -1].mean() == pytest.approx(
-            -5.6, abs=0.3
-        )
+        with pytest.warns(lrm.LRMWarning, match="mined_yes is compared at the average row"):
+            effects = lrm.mean_effects(result)
+    observed = np.diff(table.groupby("mined")["count"].mean())[0]
+    found = draws_of(effects, "mean_difference")[..., -1]
+    assert np.quantile(found, 0.01) < observed < 0.5 * found.mean() < 0
 
 
 def couple_model():

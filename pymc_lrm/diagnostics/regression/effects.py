@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, listing, warn
 from pymc_lrm._compat import Result, make_result
 from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.regression.prediction import REGRESSIONS
@@ -18,6 +18,7 @@ from pymc_lrm.sampling.labelling import Labeller
 from pymc_lrm.sites.regression.law import CountLaw
 from pymc_lrm.sites.regression.rows import CountRows
 
+_RUNAWAY = 100  # times the largest count, beyond which a contrast is one
 _NUDGE = 1e-5  # of a covariate's range, over which the design's derivative is taken
 
 
@@ -46,20 +47,37 @@ def mean_effects(idata: Result, model: pm.Model | None = None, *, term: str | No
     chosen, family = pick_term(model, term, HasCovariates, REGRESSIONS)
     data = chosen.record.data
     fitted = family.rows_with({})
-    effects = [_effect(family, covariate) for covariate in family.covariates()]
+    weights = data.counts / data.counts.sum()
+    effects = [_effect(family, covariate, weights) for covariate in family.covariates()]
     labels = [label for effect in effects for label in effect.labels]
     if not labels:
         raise ValueError(f"{chosen.name} has no covariate that varies.")
-    weights = np.ones(len(fitted)) if data.frequencies is None else data.frequencies
-    weights = weights / weights.sum()
 
     def at(_: Data, eta: Array) -> Array:
         law = fitted.law(eta)
-        return np.array([pair for effect in effects for pair in effect.at(eta, law, weights)])
+        return np.array([pair for effect in effects for pair in effect.at(eta, law)])
 
     values = sum(effect.values for effect in effects) + max(len(fitted), fitted.design.shape[1])
     kept = kept_draws(idata, None, values, COST_OF_A_MEAN)
-    found = TermDraws.read(idata, chosen, model, kept).map(at, data)
+    draws = TermDraws.read(idata, chosen, model, kept)
+    with np.errstate(all="ignore"):
+        found = draws.map(at, data)
+    is_wild = ~np.all(np.abs(found[..., 0]) < _RUNAWAY * (float(data.values.max()) + 1), axis=(0, 1))
+    if wild := [
+        label
+        for effect in effects
+        if effect.is_contrast
+        for label in effect.labels
+        if is_wild[labels.index(label)]
+    ]:
+        warn(
+            f"Moving every row to one level gives some of them astronomical means, as a log rate does near a "
+            f"dispersion of 0. So {listing(wild)} is compared at the average row, and not averaged over rows."
+        )
+        effects = [
+            effect.at_the_average() if set(effect.labels) & set(wild) else effect for effect in effects
+        ]
+        found = draws.map(at, data)
     arrays = {"mean_difference": found[..., 0], "mean_ratio": found[..., 1]}
     labeller = Labeller(model)
     labeller.dims = dict.fromkeys(arrays, ("covariate",))
@@ -71,13 +89,18 @@ def mean_effects(idata: Result, model: pm.Model | None = None, *, term: str | No
 class _Contrasts:
     labels: list[str]
     levels: list[CountRows]  # the base first
+    weights: Array
+    is_contrast = True
+
+    def at_the_average(self) -> "_Contrasts":
+        return _Contrasts(self.labels, [rows.averaged(self.weights) for rows in self.levels], np.ones(1))
 
     @property
     def values(self) -> int:
         return sum(map(len, self.levels))
 
-    def at(self, eta: Array, law: CountLaw, weights: Array) -> Iterator[tuple[float, float]]:
-        base, *others = (weights @ rows.law(eta).mean for rows in self.levels)
+    def at(self, eta: Array, law: CountLaw) -> Iterator[tuple[float, float]]:
+        base, *others = (self.weights @ rows.law(eta).mean for rows in self.levels)
         return ((mean - base, mean / base) for mean in others)
 
 
@@ -85,23 +108,29 @@ class _Contrasts:
 class _Slope:
     labels: list[str]
     slopes: CountRows  # whose predictors are the derivatives of the fitted ones
+    weights: Array
+    is_contrast = False
+
+    def at_the_average(self) -> "_Slope":
+        """It never leaves the fitted rows."""
+        return self
 
     @property
     def values(self) -> int:
         return len(self.slopes) // COST_OF_A_MEAN + 1
 
-    def at(self, eta: Array, law: CountLaw, weights: Array) -> Iterator[tuple[float, float]]:
+    def at(self, eta: Array, law: CountLaw) -> Iterator[tuple[float, float]]:
         of_the_log = np.sum(law.log_mean_slopes * self.slopes.predictors(eta), axis=0)
-        yield weights @ (law.mean * of_the_log), np.exp(weights @ of_the_log)
+        yield float(self.weights @ (law.mean * of_the_log)), np.exp(self.weights @ of_the_log)
 
 
-def _effect(family: HasCovariates, covariate: Covariate) -> _Contrasts | _Slope:
+def _effect(family: HasCovariates, covariate: Covariate, weights: Array) -> _Contrasts | _Slope:
     name, values, levels = covariate
     if levels is not None:
-        return _Contrasts(list(levels)[1:], [family.rows_with({name: level}) for level in levels.values()])
+        each = [family.rows_with({name: level}) for level in levels.values()]
+        return _Contrasts(list(levels)[1:], each, weights)
     # Never outside the range, where a spline does not exist.
     below = np.maximum(values - _NUDGE * np.ptp(values), values.min())
     above = np.minimum(values + _NUDGE * np.ptp(values), values.max())
-    return _Slope(
-        [name], family.rows_with({name: below}).slope_to(family.rows_with({name: above}), above - below)
-    )
+    slopes = family.rows_with({name: below}).slope_to(family.rows_with({name: above}), above - below)
+    return _Slope([name], slopes, weights)

@@ -38,7 +38,7 @@ class CMP(RowFamily, HasCountRows):
     def rows(self, data: Data) -> Any:
         return data.values[:, None]
 
-    def blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array, data: Data) -> list[Sites]:
         zeros = np.zeros(len(rows))
         return [plain_counts(rows[:, 0], contexts=zeros, offset=zeros)]
 

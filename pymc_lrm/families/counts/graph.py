@@ -72,7 +72,7 @@ class CMPGraph(MultivariateFamily, HasEdges):
             {"linear": data.columns, "pairwise": pair_labels(data.columns), "dispersion": data.columns}
         )
 
-    def blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array, data: Data) -> list[Sites]:
         nodes = rows.shape[1]
         contexts = rest_of_row(rows)
         ones = np.ones((len(rows), 1))
@@ -86,7 +86,7 @@ class CMPGraph(MultivariateFamily, HasEdges):
             )
         return blocks
 
-    def row_statistics(self, rows: Array) -> Table:
+    def row_statistics(self, rows: Array, data: Data) -> Table:
         statistics = np.hstack([rows, -pair_products(rows), -scipy.special.gammaln(rows + 1)])
         return Table(statistics, np.zeros(len(rows)))
 

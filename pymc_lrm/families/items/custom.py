@@ -71,7 +71,7 @@ class ExponentialFamily(MultivariateFamily):
         return inputs.matrix(data.values, "observed")
 
     def layout(self, data: Data) -> Layout:
-        size = self.row_statistics(np.asarray(self.rows(data)[:1], dtype=float)).statistics.shape[1]
+        size = self._evaluated(np.asarray(self.rows(data)[:1], dtype=float)).statistics.shape[1]
         return Layout({"eta": numbered(size)})
 
     def patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
@@ -83,7 +83,10 @@ class ExponentialFamily(MultivariateFamily):
     def site_states(self) -> Array | None:
         return self._states
 
-    def row_statistics(self, rows: Array) -> Table:
+    def row_statistics(self, rows: Array, data: Data) -> Table:
+        return self._evaluated(rows)
+
+    def _evaluated(self, rows: Array) -> Table:
         statistics = apply_to_rows(self.statistic, rows, "statistic")
         if self.log_base is None:
             return Table(statistics, np.zeros(len(rows)))
@@ -92,14 +95,14 @@ class ExponentialFamily(MultivariateFamily):
     def _site(self, rows: Array, site: int, window: int) -> FiniteSites:
         """One site's statistics at each of its states, in the columns that it moves."""
         size = window if self._states is None else len(self._states)
-        width = self.row_statistics(rows[:1]).statistics.shape[1] + rows.shape[1]
+        width = self._evaluated(rows[:1]).statistics.shape[1] + rows.shape[1]
         require_memory(5.0 * len(rows) * size * width, f"Tabulating {size:,} states for {len(rows):,} rows")
         states = np.arange(float(size)) if self._states is None else self._states.astype(float)
         contexts = rest_of_row(rows)[:, site]
         _, first, context_of = np.unique(contexts, return_index=True, return_inverse=True)
         moved = np.repeat(rows[first], size, axis=0)
         moved[:, site] = np.tile(states, len(first))
-        statistics, log_base = self.row_statistics(moved)
+        statistics, log_base = self._evaluated(moved)
         statistics = statistics.reshape(len(first), size, -1)
         log_base = log_base.reshape(len(first), size)
         columns = np.flatnonzero(np.ptp(statistics, axis=1).any(axis=0))
@@ -107,7 +110,7 @@ class ExponentialFamily(MultivariateFamily):
         values = np.searchsorted(states, rows[:, site])
         return FiniteSites(columns, values, contexts, states, *table, is_window=self._states is None)
 
-    def blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array, data: Data) -> list[Sites]:
         return [self._site(rows, site, count_window(rows.max())) for site in range(rows.shape[1])]
 
     def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:

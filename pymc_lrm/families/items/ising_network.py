@@ -2,51 +2,51 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm.data import inputs
 from pymc_lrm.data.layout import Layout, pair_labels, pair_matrix
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.spins import read_spin_columns
 from pymc_lrm.families.base import shape_of
-from pymc_lrm.families.capabilities import HasEdges
+from pymc_lrm.families.items.items import Items
+from pymc_lrm.families.items.network import ItemNetwork
 from pymc_lrm.families.items.spin_sums import SpinSums
 from pymc_lrm.families.multivariate import (
-    MultivariateFamily,
-    pair_columns,
     pair_products,
-    read_rows,
     require_room_for_pairs,
-    rest_of_row,
 )
-from pymc_lrm.sites.base import Sites, Table
-from pymc_lrm.sites.finite import spin_sites
+from pymc_lrm.sites.base import Table
 from pymc_lrm.sites.likelihoods import Normaliser
 
+_SPINS = np.array([-1.0, 1.0])
 _MOST_ITEMS_LISTED = 10  # up to which a list of the states is quicker
 _MOST_ITEMS_SUMMED = 20
 _MOST_ITEMS_DRAWN_EXACTLY = 14
 
 
-class IsingNetwork(MultivariateFamily, HasEdges):
+class IsingNetwork(ItemNetwork):
     """Rows of binary items, p(s) ∝ exp(Σ fieldᵢ·sᵢ + Σ couplingᵢⱼ·sᵢsⱼ), with s = ±1.
 
     A coupling is a quarter of the conditional log odds ratio. Pairs are in the order of
     ``numpy.triu_indices(d, 1)``. Items may have any two labels, as for `Ising`. Where their labels differ,
     results hold the data as 0/1.
+
+    Parameters
+    ----------
+    missing : {"raise", "drop", "impute"}
+        What to do about missing answers. Imputing is valid if they are missing at random.
     """
 
-    sweeps = 200
     site_cost = 3
 
-    def read(self, observed: Any, frequencies: Any) -> Data:
-        data = read_rows(inputs.labels(observed, "observed"), observed, frequencies)
-        if len(data.columns) < 2:
-            raise ValueError(f"observed needs at least 2 columns, but has shape {np.shape(observed)}.")
+    def __init__(self, missing: Literal["raise", "drop", "impute"] = "raise") -> None:
+        super().__init__(missing)
+
+    def coded(self, data: Data, observed: Any) -> Data:
         require_room_for_pairs(data)
         spins = read_spin_columns(data.values, observed)
         return replace(data, values=spins.values, states=spins.states, coding=spins.coding)
@@ -60,24 +60,14 @@ class IsingNetwork(MultivariateFamily, HasEdges):
     def rows(self, data: Data) -> Any:
         return 2 * (data.values == data.states[1]).astype(np.int8) - 1
 
-    def blocks(self, rows: Array) -> list[Sites]:
-        contexts = rest_of_row(rows)
-        ones = np.ones((len(rows), 1))
-        return [
-            spin_sites(
-                columns, rows[:, item] > 0, contexts[:, item], np.hstack([ones, np.delete(rows, item, 1)])
-            )
-            for item, columns in enumerate(pair_columns(rows.shape[1]))
-        ]
+    def answers(self, rows: Array, data: Data) -> Array:
+        return data.states[(rows > 0).astype(int)]
 
-    def row_statistics(self, rows: Array) -> Table:
+    def items(self, data: Data) -> Items:
+        return Items([_SPINS] * len(data.columns), [_SPINS[:, None]] * len(data.columns))
+
+    def row_statistics(self, rows: Array, data: Data) -> Table:
         return Table(np.hstack([rows, pair_products(rows)]), np.zeros(len(rows)))
-
-    def site_states(self) -> Array:
-        return np.array([-1.0, 1.0])
-
-    def attractions(self, data: Data, etas: Array) -> Array:
-        return etas[..., self.layout(data).place("coupling")]
 
     def normaliser(self, data: Data) -> Normaliser | None:
         items = len(data.columns)
@@ -91,7 +81,7 @@ class IsingNetwork(MultivariateFamily, HasEdges):
             return data.states[SpinSums(items).draw(rng, eta, len(data.values))]
         spins = np.array(self.rows(data), dtype=float, order="C")
         _gibbs_sweeps(rng, spins, eta[:items].copy(), pair_matrix(eta[items:]), sweeps)
-        return data.states[(spins > 0).astype(int)]
+        return self.answers(spins, data)
 
     def summaries(self, data: Data) -> dict[str, float]:
         scores = np.sum(self.rows(data) > 0, axis=1)

@@ -1,5 +1,6 @@
 """Binary sites on any graph, with covariates."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from pymc_lrm._common import Array
 from pymc_lrm.data import inputs
 from pymc_lrm.data.adjacency import read_adjacency
 from pymc_lrm.data.alignment import order_notes, row_labels
+from pymc_lrm.data.arguments import Argument
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.spins import read_spins
@@ -28,7 +30,7 @@ class Autologistic(Family, Simulable):
     """Spins s = ±1 on a graph, p(s) ∝ exp(Σ sᵢ·Xᵢ·coef + coupling·Σ sᵢsⱼ), with each edge counted once.
 
     ``observed`` is one value for each site, or a stack of such rows, with any two labels, as for `Ising`. A
-    coefficient is half the conditional log odds ratio.
+    coefficient is half the conditional log odds ratio. A ``numpy.ma`` mask marks unobserved sites.
 
     Parameters
     ----------
@@ -37,7 +39,8 @@ class Autologistic(Family, Simulable):
         does a graph's attribute ``weight``. Its labels are matched with the index of ``X`` and of
         ``observed``. If only one of those two has the labels, the other is taken to be in the same order.
     X : array or DataFrame, shape (sites, k), optional
-        Covariates. Include a column of ones for an intercept. The default is that column alone.
+        Covariates. Include a column of ones for an intercept. The default is that column alone. Only
+        unobserved sites may have missing ones, and a simulation gives them each column's mean.
     """
 
     sweeps = 100
@@ -46,7 +49,7 @@ class Autologistic(Family, Simulable):
         self._adjacency = read_adjacency(adjacency)
         self._graph = SiteGraph(self._adjacency.matrix)
         self._sites = self._adjacency.matrix.shape[0]
-        self._X = inputs.covariates(np.ones(self._sites) if X is None else X, "X")
+        self._X, self._X_gaps = inputs.covariates_with_gaps(np.ones(self._sites) if X is None else X, "X")
         self._covariates = ("intercept",) if X is None else self._X.names
         if len(self._X.matrix) != self._sites:
             raise ValueError(f"X has {len(self._X.matrix)} rows, but adjacency has {self._sites} sites.")
@@ -58,7 +61,8 @@ class Autologistic(Family, Simulable):
     def read(self, observed: Any, frequencies: Any) -> Data:
         if frequencies is not None:
             raise ValueError("frequencies do not apply to the sites of a graph.")
-        values = np.asarray(inputs.labels(observed, "observed"))
+        filled, missing = inputs.unmasked(observed)
+        values = np.asarray(inputs.labels(filled, inputs.maskable(observed)))
         values = values[:, 0] if values.shape == (self._sites, 1) else values
         if values.ndim > 2 or values.shape[-1] != self._sites:
             raise ValueError(f"observed has shape {values.shape}, but adjacency has {self._sites} sites.")
@@ -71,36 +75,81 @@ class Autologistic(Family, Simulable):
         if order is None:
             notes += self._adjacency.notes_without_labels()
         spins = read_spins(values, observed)
-        return Data(values, states=spins.states, order=order, coding=spins.coding, notes=notes)
+        missing = None if missing is None else missing.reshape(values.shape)
+        data = Data(
+            values, states=spins.states, missing=missing, order=order, coding=spins.coding, notes=notes
+        )
+        self._require_covariates(data)
+        return data
+
+    def _require_covariates(self, data: Data) -> None:
+        if self._X_gaps is None:
+            return
+        rows = self._X_rows(data)
+        needed = np.empty(self._sites, bool)
+        needed[rows] = self._is_seen(data).any(axis=0)
+        gaps = np.where(self._X_gaps, np.nan, 0.0)
+        remedy = "Fill it, or mark that site as unobserved with a numpy.ma mask."
+        Argument("X", self._X.names).reject(
+            self._X_gaps & needed[:, None], gaps, "has a missing value", remedy
+        )
 
     def layout(self, data: Data) -> Layout:
         return Layout({"coef": self._covariates, "coupling": None})
 
+    def _in_graph_order(self, data: Data, array: Array) -> Array:
+        """A row for each copy."""
+        rows = array.reshape(-1, self._sites)
+        return rows if data.order is None else rows[:, data.order]
+
     def _spins(self, data: Data) -> Array:
-        """A row for each copy, in the graph's order."""
-        spins = np.where(data.values == data.states[1], 1.0, -1.0).reshape(-1, self._sites)
-        return spins if data.order is None else spins[:, data.order]
+        return self._in_graph_order(data, np.where(data.values == data.states[1], 1.0, -1.0))
+
+    def _is_seen(self, data: Data) -> Array:
+        return self._in_graph_order(
+            data, np.ones(data.values.shape, bool) if data.missing is None else ~data.missing
+        )
+
+    def _X_rows(self, data: Data) -> Any:
+        order = data.order if self._X_placement.order is None else self._X_placement.order
+        return slice(None) if order is None else order
 
     def _design(self, data: Data) -> Array:
         """X in the graph's order."""
-        order = data.order if self._X_placement.order is None else self._X_placement.order
-        return np.asarray(self._X.matrix if order is None else self._X.matrix[order])
+        return np.asarray(self._X.matrix[self._X_rows(data)])
+
+    def _has_conditional(self, data: Data) -> Array:
+        """Whether a site and all its neighbours were seen."""
+        is_seen = self._is_seen(data)
+        return is_seen if is_seen.all() else is_seen & ((~is_seen).astype(float) @ self._graph.adjacency == 0)
 
     def patterns(self, data: Data, pool: bool = True) -> Patterns:
         spins = self._spins(data)
         around = spins @ self._graph.adjacency
         design = np.column_stack([np.tile(self._design(data), (len(spins), 1)), around.ravel()])
-        keys = row_keys(np.column_stack([design, spins.ravel()]))
-        _, first, pattern_of, counts = np.unique(keys, True, True, True)
+        used = self._has_conditional(data)
+        if not used.any():
+            raise ValueError("No site of observed was seen together with all its neighbours.")
+        design = design[used.ravel()]
+        _, first, places, counts = np.unique(
+            row_keys(np.column_stack([design, spins[used]])), True, True, True
+        )
         design = design[first]
         size = design.shape[1]
-        sites = spin_sites(np.arange(size), spins.ravel()[first] > 0, row_keys(design), design)
-        products = partial(_neighbour_products, self._graph.adjacency, pattern_of.reshape(spins.shape))
+        sites = spin_sites(np.arange(size), spins[used][first] > 0, row_keys(design), design)
+        pattern_of = np.full(spins.shape, -1)
+        pattern_of[used] = places
+        products = partial(_neighbour_products, self._graph.adjacency, pattern_of)
         notes = () if np.ptp(spins) else ("Every site has the same value.",)
         return Patterns([sites], counts.astype(float), size, MarkovField(products), notes)
 
     def total_statistics(self, data: Data) -> Array:
-        spins = self._spins(data)
+        if data.missing is not None:
+            raise ValueError("The statistics of a graph need every site observed.")
+        return self._seen_statistics(data)
+
+    def _seen_statistics(self, data: Data) -> Array:
+        spins = self._spins(data) * self._is_seen(data)
         agreement = np.sum((spins @ self._graph.adjacency) * spins) / 2
         return np.append(spins.sum(axis=0) @ self._design(data), agreement)
 
@@ -121,25 +170,40 @@ class Autologistic(Family, Simulable):
         design = np.array(self._design(data), dtype=float, order="C")
         totals = np.append(design.sum(axis=0), self._graph.edges.weights.sum())
 
-        def run(states: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated:
+        def run(
+            held: list[Array], states: Array, eta: Array, rng: np.random.Generator, sweeps: int
+        ) -> Simulated:
             states = states.copy()
             pull = 2 * (design @ eta[:-1])
-            traces = [self._graph.trace(rng, row, 2, 2 * eta[-1], pull, sweeps, design) for row in states]
+            traces = [
+                self._graph.trace(rng, row, 2, 2 * eta[-1], pull, sweeps, design, own)
+                for row, own in zip(states, held, strict=True)
+            ]
             each = [2 * np.column_stack([sums, agreements]) - totals for agreements, sums in traces]
             return Simulated(states, np.sum(each, axis=0))
 
         cost = start.size * (1 + design.shape[1] // _COVARIATES_LIKE_A_SITE)
-        return Tracer(run, start, cost, mirror=np.append(-np.ones(design.shape[1]), 1.0))
+        mirror = np.append(-np.ones(design.shape[1]), 1.0)
+        free = Tracer(partial(run, [np.empty(0, np.int64)] * len(start)), start, cost, mirror=mirror)
+        if data.missing is None:
+            return free
+        return replace(
+            free, clamped=Tracer(partial(run, list(map(np.flatnonzero, self._is_seen(data)))), start, cost)
+        )
 
     def summaries(self, data: Data) -> dict[str, float]:
         spins = self._spins(data)
         adjacency = self._graph.adjacency
-        named = zip(self.layout(data).names, self.total_statistics(data) / spins.size, strict=True)
+        named = zip(self.layout(data).names, self._seen_statistics(data) / spins.size, strict=True)
         alone = np.isclose(spins * (spins @ adjacency), -adjacency.sum(axis=0))
         summaries = {f"statistic of {name}": value for name, value in named}
-        return summaries | {"share of sites unlike every neighbour": alone.mean()}
+        return summaries | {
+            "share of sites unlike every neighbour": alone[self._has_conditional(data)].mean()
+        }
 
 
 def _neighbour_products(adjacency: "scipy.sparse.csr_array", pattern_of: Array, scores: Array) -> Array:
+    """A site with the pattern −1 has no conditional, and so no score."""
     linked = adjacency.astype(bool)
+    scores = np.vstack([scores, np.zeros(scores.shape[1])])
     return np.sum([scores[copy].T @ (linked @ scores[copy]) for copy in pattern_of], axis=0)

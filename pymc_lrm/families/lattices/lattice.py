@@ -12,8 +12,6 @@ import scipy
 from pymc_lrm._common import Array, require_memory, whole_number
 from pymc_lrm.data import inputs
 from pymc_lrm.data.alignment import order_notes, row_labels
-from pymc_lrm.data.arguments import Argument
-from pymc_lrm.data.chunks import is_lazy
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.states import encode
 from pymc_lrm.data.tables import row_keys
@@ -75,15 +73,12 @@ class Lattice(Family, HasImage):
     def read(self, observed: Any, frequencies: Any) -> Data:
         if frequencies is not None:
             raise ValueError("frequencies do not apply to a lattice. Pass repeated grids as a stack.")
-        missing = np.ma.getmaskarray(observed) if np.ma.is_masked(observed) else None
-        if missing is not None:
-            observed = _filled(np.ma.getdata(observed), missing)
-        hint = "Fill it, or mark it as unobserved with numpy.ma.masked_invalid."
-        argument = replace(Argument.of(observed, "observed"), if_missing=hint)
+        observed, missing = inputs.unmasked(observed)
+        argument = inputs.maskable(observed)
         values = inputs.as_array(observed, argument)
         self._check_shape(values.shape)
         if self._mask is not None:
-            values = _filled(values, np.broadcast_to(self._mask, values.shape))
+            values = inputs.filled(values, np.broadcast_to(self._mask, values.shape))
         data = self.with_states(inputs.finite(values, argument), observed)
         notes = order_notes(observed=row_labels(observed), mask=self._mask_rows)
         return replace(data, missing=missing, notes=notes)
@@ -228,11 +223,3 @@ def _read_mask(mask: Any, ndim: int) -> Array:
     if array.all():
         raise ValueError("mask is True everywhere, so it leaves no site. True marks a site as absent.")
     return array
-
-
-def _filled(values: Any, hidden: Array) -> Any:
-    """A copy in which hidden sites hold a label that occurs anyway, whatever they held before."""
-    if hidden.all():
-        raise ValueError("observed is masked everywhere, so it is empty.")
-    label = values[np.unravel_index(np.argmin(hidden), hidden.shape)]
-    return np.where(hidden, label.compute() if is_lazy(label) else label, values)

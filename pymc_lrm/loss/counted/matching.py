@@ -79,7 +79,7 @@ def _by_offsets(matching: Offsets | None, sites: Sites) -> Alternatives:
     elif limit < 2 * np.abs(steps).max() and np.abs(steps).min() > 1:
         _require_connected(lambda value: value + steps, limit, limit)
     patterns = np.arange(positions.size) // len(steps)
-    return Alternatives(patterns, positions, np.full(positions.size, 1 / len(steps)))
+    return Alternatives(patterns, positions, np.full(positions.size, 1 / max(len(steps), 1)))
 
 
 def _own_alternatives(matching: Callable, sites: Sites) -> Alternatives:

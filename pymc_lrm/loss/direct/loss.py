@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -112,7 +112,7 @@ class DirectLoss:
     def can_move(self) -> bool:
         return not self.optimum.on_boundary
 
-    def about(self, draws: Array) -> "DirectLoss":
+    def about(self, draws: Array) -> Self:
         """The expansion about the mean of the draws, or as far towards it as this one can be trusted."""
         mean = draws.mean(axis=0)
         moves = _SHRINK * (draws[:: max(1, len(draws) // _AVERAGED_DRAWS)] - mean)

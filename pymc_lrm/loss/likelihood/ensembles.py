@@ -15,7 +15,6 @@ CHAINS = 4  # whatever the number of cores, which so cannot change a result
 MOST_WORK = 2e9  # site updates for one likelihood: about a minute
 _LEAST_BURN = 5  # sweeps
 _BURN_SHARE = 0.1
-_LEAST_SEEN = 0.02  # the share of the information in any direction that the observed sites are taken to hold
 _CHUNK = 2e6  # site updates, or entries of statistics, between chances to interrupt
 
 
@@ -45,8 +44,8 @@ class Chains:
 
     def cost(self, ensembles: int, sweeps: int) -> float:
         """In site updates."""
-        passes = 1 if self.tracer.clamped is None else 2
-        return float(passes * ensembles * (sweeps + _burn(sweeps)) * self.tracer.cost)
+        both = self.tracer.cost + (0 if self.tracer.clamped is None else self.tracer.clamped.cost)
+        return float(ensembles * (sweeps + _burn(sweeps)) * both)
 
     def run(self, etas: Sequence[Array], sweeps: int, keep: int) -> list[Paired]:
         """The chains share out the η's, whose number is a multiple of theirs. ``keep`` is for each."""
@@ -75,7 +74,8 @@ class Chains:
     def _ensemble(self, tracer: Tracer, state: Any, job: "_Job") -> tuple[Any, Ensemble]:
         chunk = math.ceil(_CHUNK / max(tracer.cost, tracer.width * len(job.eta)))
         stride = math.ceil(job.sweeps * tracer.width / job.keep)
-        stride += stride % 2 == 0 and tracer.width > 1  # an even one would always pick the same rows
+        while math.gcd(stride, tracer.width) > 1:  # it would always pick the same rows
+            stride += 1
         total = np.zeros(len(job.eta))
         kept = []
         for start in (*range(-_burn(job.sweeps), 0, chunk), *range(0, job.sweeps, chunk)):
@@ -104,16 +104,3 @@ def _burn(sweeps: int) -> int:
 def covariance_of(ensembles: Sequence[Ensemble]) -> Array:
     """Pooled, for ensembles at one η."""
     return np.atleast_2d(np.cov(np.concatenate([each.kept for each in ensembles]), rowvar=False))
-
-
-def observed_information(complete: Array, hidden: Array) -> Array:
-    """The information less what the unobserved sites would have given, kept positive despite noise."""
-    if not hidden.any():
-        return complete
-    gains, axes = np.linalg.eigh(complete)
-    usable = gains > 1e-12 * gains.max()
-    roots = np.sqrt(gains[usable])
-    whitener = axes[:, usable] / roots
-    lost, turns = np.linalg.eigh(whitener.T @ hidden @ whitener)
-    back = (axes[:, usable] * roots) @ turns
-    return (back * np.maximum(1 - lost, _LEAST_SEEN)) @ back.T

@@ -11,7 +11,8 @@ from pymc_lrm._common import Array, Seed, generator
 from pymc_lrm._densities import LogLikelihood, Quadratic, SecondOrder
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
-from pymc_lrm.families.capabilities import Simulable, Summable
+from pymc_lrm.families.capabilities import Imputable, Simulable, Summable
+from pymc_lrm.loss.direct.imputed import impute
 from pymc_lrm.loss.direct.loss import DirectLoss
 from pymc_lrm.loss.direct.newton import locate, penalty
 from pymc_lrm.loss.estimate import Inadequacy, Namer
@@ -129,12 +130,15 @@ def summed_likelihood(family: Family, data: Data) -> LogLikelihood | None:
 def expand_likelihood(
     family: Family, data: Data, prior: Prior, seed: Seed, progressbar: bool
 ) -> SiteExpansion | WholeExpansion:
-    patterns = family.patterns(data)
-    if (one_site := patterns.as_one_site()).is_likelihood:
+    imputed = None
+    if data.missing is not None and isinstance(family, Imputable):
+        imputed = impute(family, data, prior, generator(seed), as_one_site=False)
+    patterns = family.patterns(data) if imputed is None else imputed.patterns
+    if imputed is None and (one_site := patterns.as_one_site()).is_likelihood:
         return SiteExpansion(one_site, prior, locate(one_site, prior), patterns.n)
     summed = summed_likelihood(family, data)
     simulable = None if summed else _simulable(family, patterns)
-    local = locate(patterns, prior)
+    local = locate(patterns, prior) if imputed is None else imputed.optimum
     expansion = SecondOrder(0.0, local.gradient, local.information).about(local.eta)
     gram = patterns.total(pseudolikelihood.design)[0]
     theta = minimise(gram, gram @ local.eta, prior).theta

@@ -9,6 +9,7 @@ import scipy
 from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood, SecondOrder
 from pymc_lrm._linalg import lenient_cholesky
+from pymc_lrm.families.capabilities import Tracer
 from pymc_lrm.loss.likelihood.search import Sighting
 from pymc_lrm.sites.likelihoods import ListedStates, NormalisedLikelihood
 
@@ -26,11 +27,12 @@ def drift(statistics: Array, moves: Array) -> Array:
     return 0.5 * (squares - squares.mean()) @ centred / len(centred)
 
 
-def drifts(sighting: Sighting, units: float, moves: Array) -> Array:
+def drifts(sighting: Sighting, tracer: Tracer, moves: Array) -> Array:
     """Of the gradient, by each chain."""
-    return np.array(
-        [drift(seen.kept, moves) - units * drift(free.kept, moves) for free, seen in sighting.ensembles]
+    free, seen = (
+        np.array([drift(x.kept, moves) for x in own]) for own in zip(*sighting.ensembles, strict=True)
     )
+    return tracer.seen_units * seen - tracer.units * free
 
 
 def gaussian(sighting: Sighting, gradient_drift: Array) -> LogLikelihood:

@@ -11,8 +11,9 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._densities import SecondOrder
+from pymc_lrm._linalg import observed_information
 from pymc_lrm.data.tables import distinct_rows
-from pymc_lrm.loss.likelihood.ensembles import Ensemble, Paired, observed_information
+from pymc_lrm.loss.likelihood.ensembles import Ensemble, Paired
 from pymc_lrm.sites.likelihoods import ListedStates
 
 _GROUPS = 8  # of ensembles, each left out in turn

@@ -13,13 +13,13 @@ import numpy as np
 
 from pymc_lrm._common import Array, NoDistributionError
 from pymc_lrm._densities import Quadratic, SecondOrder
+from pymc_lrm._linalg import observed_information
 from pymc_lrm.loss.likelihood.ensembles import (
     CHAINS,
     MOST_WORK,
     Chains,
     Paired,
     covariance_of,
-    observed_information,
 )
 from pymc_lrm.loss.likelihood.outlook import Outlook
 
@@ -78,13 +78,12 @@ class Search:
         size = len(point)
         keep = min(20_000 + 40 * size, max(_MOST_KEPT / size, 20 * size)) / CHAINS
         ensembles = self.chains.run([point] * CHAINS, sweeps, int(keep))
-        units = self.chains.tracer.units
+        tracer = self.chains.tracer
         free, seen = zip(*ensembles, strict=True)
-        gradients = np.array([given.mean - units * whole.mean for whole, given in ensembles])
-        hidden = np.zeros(()) if self.chains.tracer.clamped is None else covariance_of(seen)
-        return Sighting(
-            point, ensembles, gradients, observed_information(units * covariance_of(free), hidden)
-        )
+        gradients = [tracer.seen_units * given.mean - tracer.units * whole.mean for whole, given in ensembles]
+        hidden = np.zeros(()) if tracer.clamped is None else tracer.seen_units * covariance_of(seen)
+        information = observed_information(tracer.units * covariance_of(free), hidden)
+        return Sighting(point, ensembles, np.array(gradients), information)
 
     def settle(self, point: Array, sweeps: int) -> Sighting:
         """Raises `ValueError` if the steps never get as short as their own noise."""

@@ -153,7 +153,7 @@ def _by_moments(search: Search, sighting: Sighting) -> SimulatedLikelihood:
     while True:
         draws = outlook.draws(sighting.quadratic(search.ridge))
         moves = draws - draws.mean(axis=0)
-        drift, doubt = _shrunk(outlook, sighting.information, moments.drifts(sighting, tracer.units, moves))
+        drift, doubt = _shrunk(outlook, sighting.information, moments.drifts(sighting, tracer, moves))
         noise = scatter(outlook, sighting.information, sighting.gradients) / outlook.dimension
         # The drift comes from the statistics that are kept, so once they are thinned no longer run helps.
         keeps_all = len(sighting.ensembles[0].free.kept) == sweeps * tracer.width

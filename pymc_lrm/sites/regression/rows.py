@@ -62,6 +62,13 @@ class CountRows:
         places = (len(self) * np.arange(self.links.predictors)[:, None] + rows).ravel()
         return replace(self, design=self.design[places], offset=self.offset[places])
 
+    def averaged(self, weights: Array) -> "CountRows":
+        """One row, whose predictors are the weighted sums of these rows'."""
+        summer = scipy.sparse.block_diag(
+            [scipy.sparse.csr_array(weights[None])] * self.links.predictors, "csr"
+        )
+        return replace(self, design=summer @ self.design, offset=summer @ self.offset)
+
     def repeated(self, repeats: Array | None) -> "CountRows":
         return self if repeats is None else self.take(np.repeat(np.arange(len(self)), repeats))
 

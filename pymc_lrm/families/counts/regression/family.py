@@ -104,7 +104,7 @@ class CMPRegression(RowFamily, HasCovariates, DraftsTerm):
     def _widths(self) -> tuple[int, int]:
         return len(self._matrices.x_labels), len(self._matrices.groups)
 
-    def blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array, data: Data) -> list[Sites]:
         return [_sites(rows, *self._widths)]
 
     def _is_lazy(self, data: Data) -> bool:

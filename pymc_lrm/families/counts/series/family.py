@@ -149,7 +149,7 @@ class CMPINGARCH(RowFamily, HasFuture, HasCountRows, DraftsTerm):
             [timeline.counts, timeline.conditions] + [timeline.design(feedback)] * bool(feedback)
         )
 
-    def blocks(self, rows: Array) -> list[Sites]:
+    def blocks(self, rows: Array, data: Data) -> list[Sites]:
         counts, lagged, X, design = np.split(rows, np.cumsum([1, len(self._lags), len(self._names)]), axis=1)
         if not design.size:
             design = np.hstack([np.ones_like(counts), np.log1p(lagged), X, np.zeros_like(counts)])
