@@ -4,6 +4,8 @@ nav:
   - Getting started: index.md
   - Counts and regression: regression.md
   - Series of counts: series.md
+  - Questionnaires: questionnaires.md
+  - Networks: networks.md
   - Choosing a family: families.md
   - Priors and their routes: priors.md
   - Calibration and trust: calibration.md

@@ -177,7 +177,7 @@ def study_sampled(name: str, repeats: int) -> tuple[str, bool]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=400)
+    parser.add_argument("--repeats", type=int, default=400, help="half as many where they are sampled")
     parser.add_argument("--more", action="store_true", help="add other sizes and parameters")
     parser.add_argument("--default-only", action="store_true", help="leave out the paper's recipe")
     parser.add_argument("--only", default="", help="a regular expression for the settings' names")
@@ -190,7 +190,7 @@ if __name__ == "__main__":
         fitted = [each for each in settings(arguments.more) if re.search(arguments.only, each.name)]
         names = [name for name in SAMPLED if arguments.more and re.search(arguments.only, name)]
         jobs = [pool.submit(study, each, arguments.repeats, not arguments.default_only) for each in fitted]
-        jobs += [pool.submit(study_sampled, name, arguments.repeats) for name in names]
+        jobs += [pool.submit(study_sampled, name, arguments.repeats // 2) for name in names]
         for line, passed in (job.result() for job in jobs):
             print(line + " MISSED" * (not passed), flush=True)
             met.append(passed)

@@ -77,6 +77,13 @@ def with_gaps(family: Any, items: int, eta: np.ndarray, rng: np.random.Generator
     return Trial(lrm.fit(family, holed, random_seed=rng).draw(3000), eta)
 
 
+def network(formula: str, size: int, directed: bool, coef: list[float], rng: np.random.Generator) -> Trial:
+    family = lrm.ERGM(formula, {"group": np.arange(size) % 4}, directed)
+    observed = family.simulate(coef=coef, sweeps=200, random_seed=rng)
+    return Trial(lrm.fit(family, observed, random_seed=rng).draw(3000), np.array(coef))
+
+
+_GROUPED = "edges + nodematch('group')"
 _FIXED = np.random.default_rng(13)
 SAMPLED: dict[str, Callable[[np.random.Generator], Trial]] = {
     "Mixed, 30 groups of 10": partial(mixed, 30, 10),
@@ -92,5 +99,12 @@ SAMPLED: dict[str, Callable[[np.random.Generator], Trial]] = {
     },
     "Network d=14, n=600, 15% missing": partial(
         with_gaps, lrm.IsingNetwork("impute"), 14, _FIXED.normal(0.05, 0.1, 105)
+    ),
+    "ERGM, gwesp(0.25), 150 nodes": partial(network, f"{_GROUPED} + gwesp(0.25)", 150, False, [-5.5, 1.5, 1]),
+    "ERGM, gwesp(0.5) and gwdegree, 80 nodes": partial(
+        network, f"{_GROUPED} + gwesp(0.5) + gwdegree(0.5)", 80, False, [-4.3, 1.2, 0.5, 0.3]
+    ),
+    "ERGM, gwesp(0.5), directed, 40 nodes": partial(
+        network, f"{_GROUPED} + mutual + gwesp(0.5)", 40, True, [-3.7, 1, 1.5, 0.35]
     ),
 }

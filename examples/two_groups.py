@@ -33,21 +33,16 @@ with pm.Model(coords=family.coords(answers.drop(columns="group"))) as model:
 
 chances = posterior["differs"].mean(("chain", "draw")).to_series()
 sizes = posterior["shared"].values
-strongest = np.argsort(-sizes.mean(axis=(0, 1)))[:3]
+correlations = answers.drop(columns="group").corr().to_numpy()
+strongest = np.argsort(-correlations[np.triu_indices(len(correlations), 1)])[:3]
 cells = estimates(sizes.mean(axis=(0, 1))[strongest], sizes.std(axis=(0, 1))[strongest])
 table(["Pair", "Shared coupling"], sorted(zip(chances.index[strongest], cells, strict=True)))
 print("The likeliest differences:", ", ".join(f"{pair} {x:.2f}" for pair, x in chances.nlargest(3).items()))
 
 figure, axis = plt.subplots(figsize=(6.4, 4), layout="constrained")
-means = posterior["difference"].values.mean(axis=(0, 1))
-axis.scatter(means, chances, 14)
-for k in np.argsort(-chances.to_numpy())[:3]:
-    axis.annotate(
-        chances.index[k], (means[k], chances.iloc[k]), (0, 5), textcoords="offset points", ha="center"
-    )
-axis.axhline(0.1, color="0.5", linestyle="--", label="prior")
-axis.set(
-    xlabel="mean difference in coupling", ylabel="probability of a difference", ylim=(0, 1.08), xmargin=0.2
-)
+likeliest = chances.nlargest(12)[::-1]
+axis.barh(likeliest.index, likeliest)
+axis.axvline(0.1, color="black", linestyle="--", label="prior")
+axis.set(xlabel="probability that the groups differ", xlim=(0, 1), title="The likeliest differences")
 axis.legend(frameon=False)
 figure.savefig(arguments.out / "two_groups.png")

@@ -35,6 +35,8 @@ from .families.items.unnormalized import Unnormalized as Unnormalized
 from .families.lattices.autologistic import Autologistic as Autologistic
 from .families.lattices.ising import Ising as Ising
 from .families.lattices.potts import Potts as Potts
+from .families.networks.family import ERGM as ERGM
+from .families.networks.terms.base import NetworkTerm as NetworkTerm
 from .formulas.regression import regression as regression
 from .loss.calibration.bootstrap import Bootstrap as Bootstrap
 from .loss.calibration.sandwich import Sandwich as Sandwich

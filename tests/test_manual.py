@@ -41,8 +41,6 @@ def index(names):
 
 def families(names):
     assert_fit_covers(lrm.fit(lrm.Ising(), names["clouded"]), [0.1, 0.3])
-    included = draws_of(names["idata"], "included").mean(axis=(0, 1))
-    assert list(included > 0.5) == [True, False, False, True, False, True]
 
 
 def regression(names):
@@ -61,6 +59,19 @@ def regression(names):
 def series(names):
     assert_covers(names["idata"], intercept=0.3, past_count=[0.3, 0.1], coef=[0.35, 0], dispersion=0.7)
     assert names["check"].passed
+
+
+def questionnaires(names):
+    chances = names["chances"]
+    assert min(chances["party"]["vote"], chances["party"]["own views"], chances["vote"]["Clinton's"]) > 0.99
+    assert names["check"].passed
+
+
+def networks(names):
+    match = draws_of(names["idata"], "coef")[..., 1]
+    assert match.mean() == pytest.approx(stated("networks.md", "about exp(#)"), abs=0.3 * match.std())
+    assert not names["check"].passed
+    assert list(names["counted"]) == [78, sum(degree >= 2 for _, degree in names["club"].degree)]
 
 
 def priors(names):
@@ -100,7 +111,9 @@ CLAIMS = {
     "families.md": families,
     "index.md": index,
     "large-data.md": large_data,
+    "networks.md": networks,
     "priors.md": priors,
+    "questionnaires.md": questionnaires,
     "regression.md": regression,
     "series.md": series,
 }

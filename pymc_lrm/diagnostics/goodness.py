@@ -9,6 +9,8 @@ import pymc as pm
 from pymc_lrm._common import Array, NoDistributionError, Seed, generator, whole_number
 from pymc_lrm._compat import Result, group
 from pymc_lrm.data.observations import Data
+from pymc_lrm.diagnostics.figures import Figure
+from pymc_lrm.diagnostics.goodness_plot import plot_statistics
 from pymc_lrm.diagnostics.thinning import is_slow, kept_draws, simulable_family
 from pymc_lrm.families.capabilities import Imputable
 from pymc_lrm.rewriter.terms import pick_any_term
@@ -29,15 +31,22 @@ class GoodnessOfFit:
         allows for having looked at them all.
     p_value : float
         The smallest of those.
+    simulated : DataFrame
+        The statistics of each simulated data set.
     """
 
     table: pd.DataFrame
     p_value: float
+    simulated: pd.DataFrame
 
     @property
     def passed(self) -> bool:
         """False if the p-value is 0.01 or less."""
         return self.p_value > _LEVEL
+
+    def plot(self) -> Figure:
+        """Each observed statistic against its simulated spread, with a panel for each distribution."""
+        return plot_statistics(self.table.observed, self.simulated)
 
     def __repr__(self) -> str:
         worst = self.table.loc[self.table.z.abs().sort_values(ascending=False).index[:12]]
@@ -61,8 +70,8 @@ def goodness_of_fit(
     """Compare statistics of the data with those of data simulated at posterior draws.
 
     The statistics are the model's own and some that it does not fit, such as a series' autocorrelations or a
-    lattice's share of isolated sites. The p-value is the share of data sets whose most extreme statistic is
-    as extreme as the observed one.
+    network's degrees, shared partners and geodesic distances. The p-value is the share of data sets whose
+    most extreme statistic is as extreme as the observed one.
 
     Parameters
     ----------
@@ -116,4 +125,4 @@ def goodness_of_fit(
     table = pd.DataFrame(
         {"observed": pooled[0], "mean": mean, "sd": sd, "z": z, "p_value": p_values}, list(observed)
     )
-    return GoodnessOfFit(table, float(p_values.min()))
+    return GoodnessOfFit(table, float(p_values.min()), pd.DataFrame(simulated, columns=table.index))

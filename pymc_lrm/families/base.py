@@ -32,6 +32,7 @@ class Family(ABC):
 
     offsets: tuple[int, ...] | None = None
     given_names: tuple[str, ...] = ()
+    prefers_likelihood = False  # whether automatic ratios are `Likelihood`, since local ones aim too far off
     divergence_advice = "Give the dispersion a positive prior such as HalfNormal, or a lower bound of 0."
 
     def __repr__(self) -> str:
@@ -92,6 +93,10 @@ class Family(ABC):
     @abstractmethod
     def total_statistics(self, data: Data) -> Array:
         """`statistics`, of checked data."""
+
+    def likelihood_patterns(self, data: Data) -> AnyPatterns:
+        """Those that multiply to the likelihood, if any do, or else a quick guide to where it lies."""
+        return self.patterns(data)
 
     def summaries(self, data: Data) -> dict[str, float]:
         """Named statistics on which `goodness_of_fit` judges the model. The default is T."""

@@ -49,6 +49,24 @@ class Simulator(Protocol):
     def advance(self, state: Any, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated: ...
 
 
+class Cliff(NamedTuple):
+    """Where normal·η passes a height, the data are as good as impossible, though a chain may never notice."""
+
+    normal: Array
+    height: float
+    culprits: Array  # whether each entry of η can cause that
+    explain: Callable[[Array], str]  # why a model that needs such an η cannot be fitted
+
+    def is_beyond(self, etas: Array) -> Any:
+        return etas @ self.normal > self.height
+
+    def short_of(self, eta: Array, safe: Array) -> Array:
+        """η, or a point on the way there from a safe one, which keeps a tenth of its room."""
+        room = 0.9 * (self.height - safe @ self.normal)
+        climb = (eta - safe) @ self.normal
+        return eta if climb <= room else safe + (eta - safe) * room / climb
+
+
 @dataclass(frozen=True)
 class Tracer:
     """A Markov chain that reports T after every sweep, from which a likelihood can be estimated."""
@@ -61,6 +79,7 @@ class Tracer:
     units: float = 1.0  # how many of what a row of statistics describes the data hold
     mirror: Array | None = None  # the signs that T takes under a symmetry of the sample space
     clamped: "Tracer | None" = None  # where some sites are unobserved, a chain that moves only those
+    cliff: Cliff | None = None
 
     @property
     def seen_units(self) -> float:

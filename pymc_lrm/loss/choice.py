@@ -42,7 +42,8 @@ def choose(family: Family, data: Data, options: Options, prior: Prior, seed: See
         options.require_direct("fractional frequencies")
         options = options.with_direct_ratios()
     if isinstance(options.ratios, Likelihood):
-        return Choice(expand_likelihood(family, data, prior, seed, options.ratios.progressbar), "as asked")
+        expansion = expand_likelihood(family, data, prior, seed, options.ratios.progressbar, is_whole=False)
+        return Choice(expansion, "local ratios aim elsewhere" if family.prefers_likelihood else "as asked")
     if data.missing is not None and isinstance(family, Imputable):
         options.require_direct("imputed answers")
         estimate = impute(family, data, prior, generator(seed), options.is_automatic)

@@ -57,10 +57,12 @@ def exact_likelihood(
     """Raises `ValueError`, saying why, if the family has none here."""
     summed = summed_likelihood(family, data)
     with threads_for(family.layout(data).size):
-        expansion = expand_likelihood(family, data, prior, rng, progressbar)
+        expansion = expand_likelihood(family, data, prior, rng, progressbar, is_whole=True)
         guide = guide_to(expansion, family, data)
     divergent = partial(family.divergent, data)
     simulated = None if summed is not None else expansion.simulated
+    if simulated is not None and simulated.cliff is not None:
+        divergent = simulated.cliff.is_beyond
     likelihood = summed if simulated is None else _WhereItExists(simulated.likelihood, divergent)
     assert likelihood is not None
     separated = expansion.optimum.unbounded if expansion.patterns.is_likelihood else np.empty(0, int)

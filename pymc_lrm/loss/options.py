@@ -131,6 +131,11 @@ class Options:
     def count_estimator(self) -> CountEstimator:
         return self.ratios if is_count_estimator(self.ratios) else Laplace()
 
+    def preferred_by(self, family: Family) -> "Options":
+        if not (family.prefers_likelihood and self.is_automatic and self.suits_likelihood):
+            return self
+        return replace(self, ratios=Likelihood())
+
     def with_direct_ratios(self) -> "Options":
         return self if self.asks_for_expansion else replace(self, ratios=Direct())
 

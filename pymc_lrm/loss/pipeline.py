@@ -80,6 +80,7 @@ def quadratic_loss(
     """
     options = Options(ratios, matching, weights)
     data = read_data(family, observed, frequencies, feedback=feedback)
+    options = options.preferred_by(family)
     with threads_for(family.layout(data).size):
         choice = choose(family, data, options, Prior(), random_seed)
         for finding in _all_findings(choice, family, data):
@@ -88,6 +89,7 @@ def quadratic_loss(
 
 
 def calibrate(family: Family, data: Data, options: Options, prior: Prior, seed: Seed) -> CalibratedLoss:
+    options = options.preferred_by(family)
     with threads_for(family.layout(data).size):
         choice = choose(family, data, options, prior if options.reads_prior else Prior(), seed)
         return calibrate_choice(choice, family, data, options, seed)

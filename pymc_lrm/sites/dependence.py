@@ -37,6 +37,10 @@ class Dependence(ABC):
     def modelled_variance(self, information: Array, blocks: Sequence[Sites]) -> Array:
         """The variance of the total score if the model holds and dependence is weak. May overwrite."""
 
+    def simulated_variance(self, eta: Array) -> Array | None:
+        """The variance of the total score, where only a simulation can tell it."""
+        return None
+
     def row_statistics(self, rows: Array) -> Table:
         raise ValueError("A matching set that moves several sites at once needs independent rows.")
 
@@ -133,3 +137,16 @@ class MarkovField(Dependence):
     def modelled_variance(self, information: Array, blocks: Sequence[Sites]) -> Array:
         """An edge is in the conditionals of both its ends."""
         return 2 * information
+
+
+@dataclass(frozen=True)
+class SimulatedDependence(Dependence):
+    """Each pattern is one site, which may depend on any other."""
+
+    variance_at: Callable[[Array], Array]
+
+    def simulated_variance(self, eta: Array) -> Array:
+        return self.variance_at(eta)
+
+    def modelled_variance(self, information: Array, blocks: Sequence[Sites]) -> Array:
+        return information

@@ -1,7 +1,7 @@
 """The compressed form of a data set. Everything downstream costs by patterns, not by observations."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -87,13 +87,13 @@ class Patterns:
 
 @dataclass(frozen=True)
 class ScatteredPatterns:
-    """Independent one-site patterns that do not compress, and so stay on the Dask workers."""
+    """One-site patterns that do not compress. They stay on Dask's workers, or each pass makes them anew."""
 
-    pieces: Sequence[Any]  # each a delayed `Patterns`
+    pieces: Sequence[Any]  # what ``reduce`` takes: by default each a delayed `Patterns`
     n: float
     size: int
-    dependence = IndependentSites()
-    is_likelihood = True
+    dependence: Dependence = field(default_factory=IndependentSites)
+    reduce: Callable[..., Any] = reduce_lazily
     in_memory = None
     notes = ()
 
@@ -101,11 +101,15 @@ class ScatteredPatterns:
     def sites(self) -> float:
         return self.n
 
+    @property
+    def is_likelihood(self) -> bool:
+        return self.dependence.multiplies_to_likelihood
+
     def as_one_site(self) -> "ScatteredPatterns":
         return self
 
     def total(self, function: Callable[[Patterns], Any]) -> Any:
-        return reduce_lazily(function, self.pieces, add_up)
+        return self.reduce(function, self.pieces, add_up)
 
 
 AnyPatterns: TypeAlias = Patterns | ScatteredPatterns
@@ -113,5 +117,8 @@ AnyPatterns: TypeAlias = Patterns | ScatteredPatterns
 
 def require_in_memory(patterns: AnyPatterns, purpose: str) -> Patterns:
     if patterns.in_memory is None:
-        raise ValueError(f"A regression on Dask arrays cannot use {purpose}. Keep the default loss options.")
+        raise ValueError(
+            "A regression on Dask arrays, or a network with millions of distinct dyads, cannot use "
+            f"{purpose}. Keep the default loss options."
+        )
     return patterns.in_memory

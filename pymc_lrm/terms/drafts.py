@@ -61,7 +61,11 @@ class DraftsTerm(Protocol):
 
 def plain_draft(family: Family, request: Request) -> Draft:
     stacked = stack_parameters(family, request)
-    reading = PriorReading(request.reader, stacked.eta) if request.options.reads_prior else None
+    reading = (
+        PriorReading(request.reader, stacked.eta)
+        if request.options.preferred_by(family).reads_prior
+        else None
+    )
     prior = Prior() if reading is None else reading.summary()
     calibrated = calibrate(family, request.data, request.options, prior, request.seed)
     for finding in [] if reading is None else reading.restraint(calibrated.quadratic, stacked.layout):

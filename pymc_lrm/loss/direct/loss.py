@@ -87,7 +87,9 @@ class DirectLoss:
         # Under separation the residuals vanish, so only the model can say how variable the scores are.
         covariance = None if len(optimum.unbounded) else self.covariance()
         mean_score = optimum.gradient / self.patterns.n
-        variance = self.patterns.total(partial(score_variance, optimum.eta, mean_score, covariance))
+        variance = self.patterns.dependence.simulated_variance(optimum.eta)
+        if variance is None:
+            variance = self.patterns.total(partial(score_variance, optimum.eta, mean_score, covariance))
         if optimum.boundary is not None:
             variance += optimum.boundary
         return Curvature(optimum.eta, optimum.gradient, optimum.information, variance, optimum.independent)

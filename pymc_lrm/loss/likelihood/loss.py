@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 
 from pymc_lrm._ascent import Settled, settle
 from pymc_lrm._common import Array, Seed, generator
 from pymc_lrm._densities import LogLikelihood, Quadratic, SecondOrder
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
-from pymc_lrm.families.capabilities import Imputable, Simulable, Summable
+from pymc_lrm.families.capabilities import Cliff, Imputable, Simulable, Summable
 from pymc_lrm.loss.direct.imputed import impute
 from pymc_lrm.loss.direct.loss import DirectLoss
 from pymc_lrm.loss.direct.newton import locate, penalty
@@ -33,6 +34,7 @@ from pymc_lrm.sites.patterns import AnyPatterns, require_in_memory
 
 _REACH = 0.03  # of a step of the search: its squared length in local standard errors, for each site
 _EVENNESS = 0.02  # the share in its metric of the information at even odds, which separation cannot wipe out
+_DEGENERATE = 0.02  # the share of a posterior that may lie beyond a cliff without a warning
 _MOST_FOR_PROBING = 12  # parameters
 
 
@@ -106,6 +108,14 @@ class WholeExpansion(DirectLoss):
             )
         if self.simulated is not None:
             yield from error_findings(self.simulated.error)
+        if self.simulated is not None and (share := self._share_beyond(self.simulated.cliff)) > _DEGENERATE:
+            yield Inadequacy.of(f"About {share:.0%} of this Gaussian lies where the model is degenerate.")
+
+    def _share_beyond(self, cliff: Cliff | None) -> float:
+        if cliff is None or len(self.optimum.unbounded):
+            return 0.0
+        spread = np.sqrt(cliff.normal @ self.covariance() @ cliff.normal)
+        return scipy.special.ndtr((cliff.normal @ self.centre - cliff.height) / max(spread, 1e-300))
 
 
 def error_findings(error: float) -> list[str]:
@@ -128,12 +138,13 @@ def summed_likelihood(family: Family, data: Data) -> LogLikelihood | None:
 
 
 def expand_likelihood(
-    family: Family, data: Data, prior: Prior, seed: Seed, progressbar: bool
+    family: Family, data: Data, prior: Prior, seed: Seed, progressbar: bool, is_whole: bool
 ) -> SiteExpansion | WholeExpansion:
+    """``is_whole`` says that the likelihood's own shape is wanted, and not just its expansion."""
     imputed = None
     if data.missing is not None and isinstance(family, Imputable):
         imputed = impute(family, data, prior, generator(seed), as_one_site=False)
-    patterns = family.patterns(data) if imputed is None else imputed.patterns
+    patterns = family.likelihood_patterns(data) if imputed is None else imputed.patterns
     if imputed is None and (one_site := patterns.as_one_site()).is_likelihood:
         return SiteExpansion(one_site, prior, locate(one_site, prior), patterns.n)
     summed = summed_likelihood(family, data)
@@ -156,11 +167,23 @@ def expand_likelihood(
     tracer = simulable.tracer(data)
     observed = family.total_statistics(data) if tracer.clamped is None else None
     metric = local.information + _EVENNESS * gram
-    search = Search(
-        Chains(tracer, observed, generator(seed), progressbar), outlook, metric, _REACH * patterns.sites
-    )
+    if tracer.cliff is not None:
+        start = _back_from(tracer.cliff, start, expansion, outlook)
+    chains = Chains(tracer, observed, generator(seed), progressbar)
+    is_quick = family.prefers_likelihood and not is_whole
+    search = Search(chains, outlook, metric, _REACH * patterns.sites, is_quick)
     simulated = simulate_likelihood(search, start)
     return expanded(simulated.centre, simulated.likelihood, simulated)
+
+
+def _back_from(cliff: Cliff, start: Array, expansion: Quadratic, outlook: Outlook) -> Array:
+    """The pseudo-likelihood's estimate may be degenerate where the likelihood's is not."""
+    for stiffness in 10.0 ** np.arange(-3, 4):
+        if not cliff.is_beyond(start):
+            break
+        held = np.diag(stiffness * cliff.culprits * expansion.precision.diagonal())
+        start = outlook.centre(expansion._replace(precision=expansion.precision + held))
+    return start
 
 
 def _simulable(family: Family, patterns: AnyPatterns) -> Simulable:

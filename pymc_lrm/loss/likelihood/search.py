@@ -6,6 +6,7 @@ met stiffens the next.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,6 +32,9 @@ _OVERSHOOT = (
 )
 _DECIDED = 2.0  # log odds of a field against its mirror image
 _JITTER = 0.03  # squared standard errors for each parameter: the noise in a centre that comes from draws
+_MOST_BEYOND = (
+    0.9  # the share of a Gaussian beyond a cliff, at which the rest no longer describes a posterior
+)
 _MOST_KEPT = 1e7  # entries of statistics
 
 
@@ -50,6 +54,14 @@ class Sighting(NamedTuple):
         return SecondOrder(0.0, self.gradient, self.information + damping).about(self.point)
 
 
+def pooled(sightings: Sequence[Sighting]) -> Sighting:
+    """Of runs of one length at points that are close. Each gradient is carried to their mean."""
+    point = np.mean([each.point for each in sightings], axis=0)
+    information = np.mean([each.information for each in sightings], axis=0)
+    gradients = np.vstack([each.gradients + information @ (each.point - point) for each in sightings])
+    return Sighting(point, [pair for each in sightings for pair in each.ensembles], gradients, information)
+
+
 def scatter(outlook: Outlook, information: Array, gradients: Array) -> float:
     """The squared Monte Carlo error of the posterior's mean, over all directions, from several gradients."""
     deviations = gradients - gradients.mean(axis=0)
@@ -62,6 +74,7 @@ class Search:
     outlook: Outlook
     metric: Array  # the pseudo-likelihood's information, by which steps are measured
     reach: float  # the longest step's squared length in that metric
+    is_quick: bool = False  # whether only a closed form is wanted, by a user who did not ask for simulation
 
     @property
     def ridge(self) -> Array:
@@ -74,7 +87,21 @@ class Search:
         rows = 12 * len(self.metric) + min(8 * tracer.units, 1e5)
         return max(math.ceil(rows / (CHAINS * tracer.width)), 10 if tracer.width == 1 else 4)
 
+    def draws(self, loss: Quadratic) -> Array:
+        """Of the posterior under that loss, without those beyond a cliff."""
+        draws = self.outlook.draws(loss)
+        cliff = self.chains.tracer.cliff
+        if cliff is None:
+            return draws
+        is_beyond = cliff.is_beyond(draws)
+        if is_beyond.mean() > _MOST_BEYOND:
+            raise NoDistributionError(cliff.explain(draws.mean(axis=0)))
+        return draws[~is_beyond]
+
     def look(self, point: Array, sweeps: int) -> Sighting:
+        cliff = self.chains.tracer.cliff
+        if cliff is not None and cliff.is_beyond(point):
+            raise NoDistributionError(cliff.explain(point))
         size = len(point)
         keep = min(20_000 + 40 * size, max(_MOST_KEPT / size, 20 * size)) / CHAINS
         ensembles = self.chains.run([point] * CHAINS, sweeps, int(keep))
@@ -121,6 +148,8 @@ class Search:
                 continue
             self.chains.states = states
             stiffness = stiffness + np.outer(change, change) / met * min(1.0, 3 * bend / (share * met))
+        if self.chains.tracer.cliff is not None:
+            raise NoDistributionError(self.chains.tracer.cliff.explain(here.point))
         raise ValueError(
             "The simulated likelihood found no maximum in the work that it is allowed. The simulator may be "
             "stuck on one side of a phase transition. Use lrm.sample_reference(), or narrower priors."

@@ -10,14 +10,16 @@ import numpy as np
 from pymc_lrm._ascent import Settled, settle
 from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood, SecondOrder
+from pymc_lrm.families.capabilities import Cliff
 from pymc_lrm.loss.likelihood import moments
 from pymc_lrm.loss.likelihood.ensembles import CHAINS, MOST_WORK, Paired
 from pymc_lrm.loss.likelihood.outlook import Outlook
 from pymc_lrm.loss.likelihood.reweighting import ReweightedLikelihood, jackknife_error
-from pymc_lrm.loss.likelihood.search import Search, Sighting, scatter
+from pymc_lrm.loss.likelihood.search import Search, Sighting, pooled, scatter
 
 # Monte Carlo errors of the posterior mean, in standard deviations.
 AIM = 0.02
+_QUICK_AIM = 0.06
 TOLERATED = 0.1  # above which the result comes with a warning
 _EASY_WORK = 1.5e6  # site updates for each parameter, beyond which the aim loosens with the root of the work
 MOST_PARAMETERS = 1000
@@ -26,6 +28,7 @@ MOST_PARAMETERS = 1000
 _FEW = 3
 _FEW_MORE = 12
 _SMALL = 3000  # site updates in a sweep
+_SMALL_BY_A_CLIFF = 30_000  # which skews a likelihood more
 _WIDENING = 1.3  # of the posterior, for the η's at which to simulate
 _GOLDEN = 0.618  # steps of this share never repeat a quantile
 _FIRST_SWEEPS = 840  # over the first batch: enough for the tolerated error near a phase transition
@@ -34,6 +37,8 @@ _ASTRAY = 4.0  # standard deviations of a batch's design, beyond which it says n
 _MOST_THINNING = 4  # beyond which longer runs help only a slow chain, and so grow warily
 _MOST_ENSEMBLES = 200
 _PROBES = 200  # draws at which the error is judged
+_QUICK_SWEEPS = 60  # of each chain, in a batch
+_SLOW = 2.0  # times the variance that batches show, beyond which whole chains show that they are correlated
 _MOST_DRIFT = 0.5  # standard deviations, beyond which third moments no longer describe a field's skew
 
 
@@ -45,26 +50,29 @@ class SimulatedLikelihood:
     error_at: Callable[[Array], float]  # from draws of η; infinite if they lie where it was not studied
     redone_about: Callable[[Array], "SimulatedLikelihood"]
     notes: tuple[str, ...] = ()
+    cliff: Cliff | None = None
 
 
 def simulate_likelihood(search: Search, start: Array) -> SimulatedLikelihood:
     tracer = search.chains.tracer
-    dimension = search.outlook.dimension
+    is_small = tracer.cost <= (_SMALL if tracer.cliff is None else _SMALL_BY_A_CLIFF)
+    is_few = search.outlook.dimension <= (_FEW_MORE if is_small else _FEW)
     with search.chains.progress:
         sighting = search.settle(start, search.shortest_run)
-        if tracer.width == 1 and dimension <= (_FEW_MORE if tracer.cost <= _SMALL else _FEW):
-            return _by_reweighting(search, sighting)
-        return _by_moments(search, sighting)
+        whole = _by_reweighting if tracer.width == 1 and is_few else _by_moments
+        return replace((_quickly if search.is_quick else whole)(search, sighting), cliff=tracer.cliff)
 
 
-def _is_enough(error: float, work: float, dimension: int) -> bool:
-    return error <= min(AIM * math.sqrt(max(work / (_EASY_WORK * dimension), 1.0)), TOLERATED * 0.95)
+def _is_enough(search: Search, error: float, work: float) -> bool:
+    easy = _EASY_WORK * min(search.outlook.dimension, 50)
+    aim = _QUICK_AIM if search.is_quick else AIM
+    return error <= min(aim * math.sqrt(max(work / easy, 1.0)), TOLERATED * 0.95)
 
 
 def _growth(search: Search, error: float, cost: float) -> float:
     """How many times longer the next run should be than one with this error and cost; 0 for no more."""
     work = search.chains.work
-    is_enough = partial(_is_enough, dimension=min(search.outlook.dimension, 50))
+    is_enough = partial(_is_enough, search)
     if is_enough(error, work) or work + 2 * cost > MOST_WORK:
         return 0
     affordable = [times for times in (1.5, 2, 3, 4, 6, 9, 14, 20, 30) if work + times * cost <= MOST_WORK]
@@ -73,7 +81,7 @@ def _growth(search: Search, error: float, cost: float) -> float:
 
 
 def _by_reweighting(search: Search, sighting: Sighting) -> SimulatedLikelihood:
-    draws = search.outlook.draws(sighting.quadratic(search.ridge))
+    draws = search.draws(sighting.quadratic(search.ridge))
     return _reweighted(search, [], max(4 * search.shortest_run, _FIRST_SWEEPS // _batch(search)), draws)
 
 
@@ -82,12 +90,13 @@ def _batch(search: Search) -> int:
     return 2 * CHAINS * (search.outlook.dimension // 2 + 1)
 
 
-def _design(draws: Array, count: int, turn: int) -> list[Array]:
+def _design(draws: Array, count: int, turn: int, cliff: Cliff | None) -> list[Array]:
     """Pairs on opposite sides of the draws' mean, at evenly spaced quantiles of their distance from it."""
     moves = draws - draws.mean(axis=0)
     order = np.argsort(np.sum((moves / np.maximum(moves.std(axis=0), 1e-300)) ** 2, axis=1))
     places = ((np.arange(count // 2) + (0.6 + _GOLDEN * turn) % 1) / (count // 2) * len(order)).astype(int)
-    return [draws.mean(axis=0) + sign * _WIDENING * move for move in moves[order[places]] for sign in (-1, 1)]
+    etas = [draws.mean(axis=0) + sign * _WIDENING * move for move in moves[order[places]] for sign in (-1, 1)]
+    return etas if cliff is None else [cliff.short_of(eta, draws.mean(axis=0)) for eta in etas]
 
 
 def _reweighted(search: Search, ensembles: list[Paired], sweeps: int, draws: Array) -> SimulatedLikelihood:
@@ -97,18 +106,19 @@ def _reweighted(search: Search, ensembles: list[Paired], sweeps: int, draws: Arr
     count = _batch(search)
     with chains.progress:
         while True:
-            ensembles = ensembles + chains.run(_design(draws, count, len(ensembles) // count), sweeps, _KEPT)
+            design = _design(draws, count, len(ensembles) // count, chains.tracer.cliff)
+            ensembles = ensembles + chains.run(design, sweeps, _KEPT)
             likelihood = ReweightedLikelihood.of(ensembles, mirror)
             centre = _centre_within(search, likelihood, draws)
             spread = np.maximum(draws.std(axis=0), 1e-9)
             if np.any(np.abs(centre.point - draws.mean(axis=0)) > _ASTRAY * spread):
                 # A slow chain stays near the observed data for a while, wherever η is.
                 sighting = search.settle(draws.mean(axis=0), sweeps // 2)
-                draws = search.outlook.draws(sighting.quadratic(search.ridge))
+                draws = search.draws(sighting.quadratic(search.ridge))
                 ensembles = []
                 sweeps *= 2
                 continue
-            draws = search.outlook.draws(centre.quadratic)
+            draws = search.draws(centre.quadratic)
             draws = centre.point + (draws - centre.point) / max(
                 1.0, np.max(draws.std(axis=0) / spread) / _ASTRAY
             )
@@ -163,10 +173,8 @@ def _by_moments(search: Search, sighting: Sighting) -> SimulatedLikelihood:
         sweeps = round(sweeps * max(growth, 2))
         sighting = search.settle(draws.mean(axis=0), sweeps)
 
-    def again(draws: Array) -> SimulatedLikelihood:
-        return simulate_likelihood(replace(search, outlook=outlook.about(draws)), draws.mean(axis=0))
-
-    centre = Settled(sighting.point, SecondOrder(0.0, sighting.gradient, sighting.information))
+    again = partial(_again, search)
+    centre = _settled(sighting)
     error_at = partial(_error_about, sighting, noise + doubt)
     error = error_at(draws)
     if tracer.width > 1:
@@ -177,6 +185,34 @@ def _by_moments(search: Search, sighting: Sighting) -> SimulatedLikelihood:
     return SimulatedLikelihood(
         likelihood, centre, error, error_at, again, _skew_notes(search, sighting, drift, draws)
     )
+
+
+def _quickly(search: Search, sighting: Sighting) -> SimulatedLikelihood:
+    """Batches that all count, each at the centre that those before it found. The skew only gives warnings."""
+    outlook = search.outlook
+    sweeps = max(_QUICK_SWEEPS, search.shortest_run)
+    batches = [search.settle(outlook.centre(sighting.quadratic(search.ridge)), sweeps)]
+    while True:
+        sighting = pooled(batches)
+        draws = outlook.draws(sighting.quadratic(search.ridge))
+        by_chain = sighting.gradients.reshape(len(batches), CHAINS, -1).mean(axis=0)
+        near, far = (scatter(outlook, sighting.information, x) for x in (sighting.gradients, by_chain))
+        error_at = partial(_error_about, sighting, (far if far > _SLOW * near else near) / outlook.dimension)
+        error = error_at(draws)
+        if len(batches) > 1 and not _growth(search, min(error, 1.0), search.chains.cost(CHAINS, sweeps)):
+            break
+        batches += [search.look(draws.mean(axis=0), sweeps) for _ in range(1 + len(batches) // 6)]
+    drifts = moments.drifts(sighting, search.chains.tracer, draws - draws.mean(axis=0))
+    likelihood = moments.gaussian(sighting, _shrunk(outlook, sighting.information, drifts)[0])
+    return SimulatedLikelihood(likelihood, _settled(sighting), error, error_at, partial(_again, search))
+
+
+def _settled(sighting: Sighting) -> Settled:
+    return Settled(sighting.point, SecondOrder(0.0, sighting.gradient, sighting.information))
+
+
+def _again(search: Search, draws: Array) -> SimulatedLikelihood:
+    return simulate_likelihood(replace(search, outlook=search.outlook.about(draws)), draws.mean(axis=0))
 
 
 def _shrunk(outlook: Outlook, information: Array, drifts: Array) -> tuple[Array, float]:

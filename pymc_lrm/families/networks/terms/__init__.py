@@ -1,0 +1,1 @@
+"""The terms of a formula, with the names, definitions and labels of R's ergm."""

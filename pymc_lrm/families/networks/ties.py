@@ -1,0 +1,246 @@
+"""A sparse network as compiled code sees it, and the way that code calls a term.
+
+Terms are compiled one by one and called through their addresses. So a user's own term is like any other, and
+the chain is compiled and cached once for all formulas.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, overload_method
+
+from pymc_lrm._common import Array
+from pymc_lrm._jit import kernel
+
+_FEW_WORDS = 8  # up to which two rows of bits are compared sooner than a list is walked
+
+
+@intrinsic
+def _ones(context: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, arguments: builder.ctpop(*arguments)
+
+
+class Ties(NamedTuple):
+    """A network, as a `NetworkTerm` is shown it. If it is undirected, every tie runs both ways.
+
+    Attributes
+    ----------
+    nodes : int
+    out_degrees, in_degrees
+        Index them by node.
+    """
+
+    nodes: int
+    capacity: int  # of each node's lists
+    is_directed: int
+    words: int  # of 64 bits, in a row of the adjacency matrix
+    rows: Any
+    columns: Any
+    out_degrees: Any
+    in_degrees: Any
+    successors: Any
+    predecessors: Any
+
+    def has(self, i: int, j: int) -> int:
+        """1 if there is a tie from i to j, and otherwise 0."""
+        return self.rows[i * self.words + (j >> 6)] >> (j & 63) & 1
+
+    def successor(self, i: int, k: int) -> int:
+        """The end of the k-th tie from i."""
+        return self.successors[i * self.capacity + k]
+
+    def predecessor(self, j: int, k: int) -> int:
+        """The start of the k-th tie to j."""
+        return self.predecessors[j * self.capacity + k]
+
+    def partners(self, i: int, j: int) -> int:
+        """How many nodes k have i → k → j."""
+        count = 0
+        if self.words <= _FEW_WORDS:
+            for word in range(self.words):
+                count += _ones(self.rows[i * self.words + word] & self.columns[j * self.words + word])
+        else:
+            for k in range(self.out_degrees[i]):
+                middle = self.successor(i, k)
+                count += self.columns[j * self.words + (middle >> 6)] >> (middle & 63) & 1
+        return count
+
+
+class Changes(NamedTuple):
+    """The statistics that a tie changes, as a list of columns and amounts."""
+
+    first: int  # the column of the term's first statistic
+    length: Any
+    columns: Any
+    amounts: Any
+
+    def add(self, statistic: int, amount: float) -> None:
+        self.columns[self.length[0]] = self.first + statistic
+        self.amounts[self.length[0]] = amount
+        self.length[0] += 1
+
+
+def _compile_method(kind: type, name: str) -> None:
+    """It must take two arguments."""
+    method = getattr(kind, name)
+
+    def chosen(self: Any, first: Any, second: Any) -> Any:
+        return method if self.instance_class is kind else None
+
+    overload_method(types.BaseNamedTuple, name, strict=False)(chosen)
+
+
+for _name in ("has", "successor", "predecessor", "partners"):
+    _compile_method(Ties, _name)
+_compile_method(Changes, "add")
+
+
+def empty_ties(nodes: int, capacity: int, is_directed: bool) -> Ties:
+    """With arrays for its fields. `opened` makes them pointers."""
+    degrees = np.zeros((1 + is_directed, nodes), np.int32)
+    lists = np.empty((1 + is_directed, nodes * capacity), np.int32)
+    words = -(-nodes // 64)
+    bits = np.zeros((1 + is_directed, nodes * words), np.int64)
+    both_ways = [arrays[way] for arrays in (bits, degrees, lists) for way in (0, -1)]
+    return Ties(nodes, capacity, int(is_directed), words, *both_ways)
+
+
+@intrinsic
+def pointer(context: Any, array: Any) -> Any:
+    """Unlike an array, it is passed without counting references. The array must outlive it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), emit
+
+
+@kernel
+def opened(held: Ties) -> Ties:
+    bits = pointer(held.rows), pointer(held.columns)
+    degrees = pointer(held.out_degrees), pointer(held.in_degrees)
+    lists = pointer(held.successors), pointer(held.predecessors)
+    return Ties(held.nodes, held.capacity, held.is_directed, held.words, *bits, *degrees, *lists)
+
+
+@kernel
+def _flip(ties: Ties, i: int, j: int) -> None:
+    ties.rows[i * ties.words + (j >> 6)] ^= 1 << (j & 63)
+    ties.columns[j * ties.words + (i >> 6)] ^= 1 << (i & 63)
+
+
+@kernel
+def has_room(ties: Ties, i: int, j: int) -> bool:
+    return ties.out_degrees[i] < ties.capacity and ties.in_degrees[j] < ties.capacity
+
+
+@kernel
+def link(ties: Ties, i: int, j: int) -> None:
+    _flip(ties, i, j)
+    ties.successors[i * ties.capacity + ties.out_degrees[i]] = j
+    ties.predecessors[j * ties.capacity + ties.in_degrees[j]] = i
+    ties.out_degrees[i] += 1
+    ties.in_degrees[j] += 1
+
+
+@kernel
+def _drop(lists: Any, start: int, last: int, node: int) -> None:
+    place = start + last
+    while lists[place] != node:
+        place -= 1
+    lists[place] = lists[start + last]
+
+
+@kernel
+def unlink(ties: Ties, i: int, j: int) -> None:
+    _flip(ties, i, j)
+    ties.out_degrees[i] -= 1
+    ties.in_degrees[j] -= 1
+    _drop(ties.successors, i * ties.capacity, ties.out_degrees[i], j)
+    _drop(ties.predecessors, j * ties.capacity, ties.in_degrees[j], i)
+
+
+class Compiled(NamedTuple):
+    """A formula's terms. Each has an entry in the first three arrays."""
+
+    addresses: Array
+    firsts: Array  # its first column
+    starts: Array  # of its part of ``values``
+    values: Array
+    size: int  # of η
+
+
+_WHOLE = types.CPointer(types.int32)
+_REAL = types.CPointer(types.float64)
+_TIES = types.NamedTuple([*[types.int64] * 4, *[types.CPointer(types.int64)] * 2, *[_WHOLE] * 4], Ties)
+_SIGNATURE = types.void(
+    _TIES, types.int64, types.int64, _REAL, types.NamedTuple([types.int64, _WHOLE, _WHOLE, _REAL], Changes)
+)
+
+
+@cache
+def compile_change(change: Callable[..., None]) -> Any:
+    """The result has an ``address``, which is valid for as long as this cache holds it."""
+    is_ours = str(change.__module__).startswith(__package__)
+    try:
+        return numba.cfunc(_SIGNATURE, cache=is_ours, error_model="numpy")(change)
+    except RuntimeError:  # no folder for the cache is writable
+        return numba.cfunc(_SIGNATURE, error_model="numpy")(change)
+
+
+@intrinsic
+def _call(context: Any, address: Any, ties: Any, i: Any, j: Any, values: Any, start: Any, out: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, ties, i, j, values, start, out = arguments
+        kind = ir.FunctionType(ir.VoidType(), list(map(context.get_value_type, _SIGNATURE.args)))
+        builder.call(
+            builder.inttoptr(address, kind.as_pointer()), [ties, i, j, builder.gep(values, [start]), out]
+        )
+        return context.get_dummy_value()
+
+    whole = types.int64
+    return types.void(address, _TIES, whole, whole, values, whole, _SIGNATURE.args[-1]), emit
+
+
+class Formula(NamedTuple):
+    """`Compiled` as pointers, with room for one tie's changes."""
+
+    terms: int
+    addresses: Any
+    firsts: Any
+    starts: Any
+    values: Any
+    length: Any
+    columns: Any
+    amounts: Any
+
+
+def scratch(compiled: Compiled) -> tuple[Array, Array]:
+    """For `Changes`: the length and the columns, and the amounts. A term may add twice to each statistic."""
+    return np.zeros(1 + 2 * compiled.size, np.int32), np.zeros(2 * compiled.size)
+
+
+@kernel
+def formula_of(compiled: Compiled, room: tuple[Array, Array]) -> Formula:
+    terms = (
+        pointer(compiled.addresses),
+        pointer(compiled.firsts),
+        pointer(compiled.starts),
+        pointer(compiled.values),
+    )
+    return Formula(compiled.addresses.size, *terms, pointer(room[0]), pointer(room[0][1:]), pointer(room[1]))
+
+
+@kernel
+def find_changes(formula: Formula, ties: Ties, i: int, j: int) -> int:
+    """Of adding the tie from i to j, which must be absent. Returns how many there are."""
+    formula.length[0] = 0
+    for term in range(formula.terms):
+        out = Changes(formula.firsts[term], formula.length, formula.columns, formula.amounts)
+        _call(formula.addresses[term], ties, i, j, formula.values, formula.starts[term], out)
+    return formula.length[0]

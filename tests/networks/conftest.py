@@ -1,0 +1,9 @@
+import json
+
+import pytest
+from support import shared_file
+
+
+@pytest.fixture(scope="session")
+def answers():
+    return json.loads(shared_file("answers.json").read_text())["ergm"]
