@@ -52,10 +52,15 @@ def regression(name: str, rows: int, eta: list[float], rng: np.random.Generator)
     return Setting(name, lrm.CMPRegression(design), eta, None, exact=partial(exact_fits.regression, design))
 
 
-def autologistic(sites: int, rng: np.random.Generator) -> Any:
+def scattered(sites: int, rng: np.random.Generator) -> Any:
+    """The adjacency of random points, with about five neighbours each."""
     ends = spatial.KDTree(rng.random((sites, 2))).query_pairs(np.sqrt(1.6 / sites), output_type="ndarray")
     upper = sparse.coo_array((np.ones(len(ends)), ends.T), shape=(sites, sites))
-    return lrm.Autologistic(upper + upper.T, np.column_stack([np.ones(sites), rng.normal(size=sites)]))
+    return upper + upper.T
+
+
+def autologistic(sites: int, rng: np.random.Generator) -> Any:
+    return lrm.Autologistic(scattered(sites, rng), np.column_stack([np.ones(sites), rng.normal(size=sites)]))
 
 
 def settings(more: bool) -> list[Setting]:
@@ -103,6 +108,13 @@ def settings(more: bool) -> list[Setting]:
         *(
             Setting(f"Ordinal d={d}, n={n}", lrm.OrdinalNetwork(5), ordinal_eta(d, rng), (n, d), sweeps=30)
             for d, n in ((5, 350), (17, 350), (30, 800))
+        ),
+        Setting("Potts with fields, q=4, 50²", lrm.Potts(4, fields=True), [0.2, -0.3, 0.1, 0.6], (50, 50)),
+        Setting(
+            "Potts with fields, q=3, map of 1000",
+            lrm.Potts(3, fields=True, adjacency=scattered(1000, rng)),
+            [0.2, -0.2, 0.4],
+            1000,
         ),
     ]
     return main + others * more

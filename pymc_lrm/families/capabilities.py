@@ -179,6 +179,26 @@ class HasImage(Simulable, Protocol):
         """The first grid or slice, as positions in ``data.states``, masked where nothing is seen."""
 
 
+class HiddenField(NamedTuple):
+    """A field of one shape. Its labels are flat, of type int32, and count from 0."""
+
+    blank: Data
+    tracer: Tracer
+    degree: float  # the weight of a site's neighbours, on average
+    statistics: Callable[[Array], Array]  # T, of labels
+    # Gibbs sweeps in place, from a generator, labels, η, evidence and their number. The evidence is each
+    # site's log-likelihood under each class, less its greatest, and the exponential of that.
+    sweep: Callable[[np.random.Generator, Array, Array, tuple[Array, Array], int], None]
+
+
+@runtime_checkable
+class Hideable(Simulable, Protocol):
+    """A field that can be a `LatentField`. The last entry of its η is its coupling."""
+
+    @abstractmethod
+    def hidden(self, shape: Any) -> HiddenField: ...
+
+
 @runtime_checkable
 class HasFuture(Simulable, Protocol):
     """One series or several."""

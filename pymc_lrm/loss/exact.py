@@ -59,7 +59,7 @@ def exact_likelihood(
     with threads_for(family.layout(data).size):
         expansion = expand_likelihood(family, data, prior, rng, progressbar, is_whole=True)
         guide = guide_to(expansion, family, data)
-    divergent = partial(family.divergent, data)
+    divergent: Callable[[Array], Array] = partial(family.divergent, data)
     simulated = None if summed is not None else expansion.simulated
     if simulated is not None and simulated.cliff is not None:
         divergent = simulated.cliff.is_beyond

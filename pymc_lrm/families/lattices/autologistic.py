@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm.data import inputs
@@ -18,7 +17,7 @@ from pymc_lrm.data.spins import read_spins
 from pymc_lrm.data.tables import row_keys
 from pymc_lrm.families.base import Family, shape_of
 from pymc_lrm.families.capabilities import Simulable, Simulated, Tracer
-from pymc_lrm.families.lattices.site_graph import SiteGraph
+from pymc_lrm.families.lattices.site_graph import SiteGraph, neighbour_products, with_conditionals
 from pymc_lrm.sites.dependence import MarkovField
 from pymc_lrm.sites.finite import spin_sites
 from pymc_lrm.sites.patterns import Patterns
@@ -119,17 +118,13 @@ class Autologistic(Family, Simulable):
         return np.asarray(self._X.matrix[self._X_rows(data)])
 
     def _has_conditional(self, data: Data) -> Array:
-        """Whether a site and all its neighbours were seen."""
-        is_seen = self._is_seen(data)
-        return is_seen if is_seen.all() else is_seen & ((~is_seen).astype(float) @ self._graph.adjacency == 0)
+        return with_conditionals(self._graph.adjacency, self._is_seen(data))
 
     def patterns(self, data: Data, pool: bool = True) -> Patterns:
         spins = self._spins(data)
         around = spins @ self._graph.adjacency
         design = np.column_stack([np.tile(self._design(data), (len(spins), 1)), around.ravel()])
         used = self._has_conditional(data)
-        if not used.any():
-            raise ValueError("No site of observed was seen together with all its neighbours.")
         design = design[used.ravel()]
         _, first, places, counts = np.unique(
             row_keys(np.column_stack([design, spins[used]])), True, True, True
@@ -139,7 +134,7 @@ class Autologistic(Family, Simulable):
         sites = spin_sites(np.arange(size), spins[used][first] > 0, row_keys(design), design)
         pattern_of = np.full(spins.shape, -1)
         pattern_of[used] = places
-        products = partial(_neighbour_products, self._graph.adjacency, pattern_of)
+        products = partial(neighbour_products, self._graph.adjacency, pattern_of)
         notes = () if np.ptp(spins) else ("Every site has the same value.",)
         return Patterns([sites], counts.astype(float), size, MarkovField(products), notes)
 
@@ -168,7 +163,7 @@ class Autologistic(Family, Simulable):
     def tracer(self, data: Data) -> Tracer:
         start = np.array(self._spins(data) > 0, np.int32, order="C")
         design = np.array(self._design(data), dtype=float, order="C")
-        totals = np.append(design.sum(axis=0), self._graph.edges.weights.sum())
+        totals = np.append(design.sum(axis=0), self._graph.weight)
 
         def run(
             held: list[Array], states: Array, eta: Array, rng: np.random.Generator, sweeps: int
@@ -200,10 +195,3 @@ class Autologistic(Family, Simulable):
         return summaries | {
             "share of sites unlike every neighbour": alone[self._has_conditional(data)].mean()
         }
-
-
-def _neighbour_products(adjacency: "scipy.sparse.csr_array", pattern_of: Array, scores: Array) -> Array:
-    """A site with the pattern −1 has no conditional, and so no score."""
-    linked = adjacency.astype(bool)
-    scores = np.vstack([scores, np.zeros(scores.shape[1])])
-    return np.sum([scores[copy].T @ (linked @ scores[copy]) for copy in pattern_of], axis=0)

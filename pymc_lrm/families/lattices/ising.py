@@ -8,7 +8,9 @@ from pymc_lrm._common import Array
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.data.spins import read_spins
+from pymc_lrm.families.lattices.geometry import Grid
 from pymc_lrm.families.lattices.lattice import Lattice
+from pymc_lrm.families.lattices.site_graph import PottsForm
 
 _SPINS = np.array([-1, 1])
 
@@ -38,7 +40,7 @@ class Ising(Lattice):
     def __init__(
         self, boundary: str = "free", *, neighbours: int | None = None, ndim: int = 2, mask: Any = None
     ) -> None:
-        super().__init__(boundary, neighbours, ndim, mask)
+        super().__init__(Grid(boundary, neighbours, ndim, mask))
 
     def with_states(self, values: Any, observed: Any) -> Data:
         spins = read_spins(values, observed)
@@ -54,8 +56,8 @@ class Ising(Lattice):
         design = np.column_stack([np.ones(len(tallies)), tallies @ _SPINS])
         return design[:, None, :] * _SPINS[:, None]
 
-    def potts_form(self, eta: Array) -> tuple[float, float]:
-        return 2 * eta[1], 2 * eta[0]
+    def potts_form(self, eta: Array) -> PottsForm:
+        return PottsForm(2 * eta[1], np.array([0.0, 2 * eta[0]]))
 
-    def field_statistics(self, seconds: Any, sites: int, agreement: Any, edges: int) -> Array:
-        return np.stack([2 * seconds - sites, 2 * agreement - edges], axis=-1)
+    def field_statistics(self, counts: Array, agreement: Any, edges: float) -> Array:
+        return np.stack([counts @ _SPINS, 2 * agreement - edges], axis=-1)

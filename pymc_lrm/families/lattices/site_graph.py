@@ -11,7 +11,15 @@ import scipy
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 
-_NO_SITES = np.empty(0, np.int64)
+NO_SITES = np.empty(0, np.int64)
+NO_FIELDS = np.empty(0)
+
+
+class PottsForm(NamedTuple):
+    """The gain in log-density for an agreeing edge, and for a site in each state."""
+
+    coupling: float
+    fields: Array = NO_FIELDS
 
 
 class Edges(NamedTuple):
@@ -26,7 +34,7 @@ class Trace(NamedTuple):
     """With an entry for each sweep."""
 
     agreements: Array
-    sums: Array  # of the rows of a design, over the sites in state 1
+    sums: Array  # of the rows of a design, over the sites in state 1; or how many sites are in each state
 
 
 class _Form(NamedTuple):
@@ -34,9 +42,10 @@ class _Form(NamedTuple):
     coupling: float
     pull: Array
     held: Array
+    fields: Array  # where there are any, the pull is 0
 
 
-class _Neighbours(NamedTuple):
+class Neighbours(NamedTuple):
     """In compressed sparse rows."""
 
     starts: Array
@@ -57,10 +66,14 @@ class SiteGraph:
         return Edges(upper.row.astype(np.uint32), upper.col.astype(np.uint32), upper.data.astype(float))
 
     @cached_property
-    def _neighbours(self) -> _Neighbours:
+    def weight(self) -> float:
+        return float(self.edges.weights.sum())
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
         matrix = self.adjacency
         most = int(np.diff(matrix.indptr).max()) if np.all(matrix.data == 1) else 0
-        return _Neighbours(
+        return Neighbours(
             matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data.astype(float), most
         )
 
@@ -88,11 +101,46 @@ class SiteGraph:
         pull: Array,
         sweeps: int,
         design: Array,
-        held: Array = _NO_SITES,
+        held: Array = NO_SITES,
     ) -> Trace:
         """`advance`, with the sites ``held`` left as they are, and a record of every sweep."""
-        form = _Form(size, float(coupling), pull, held)
-        return Trace(*_trace(rng, states, form, self.edges, self._neighbours, design, sweeps))
+        form = _Form(size, float(coupling), pull, held, NO_FIELDS)
+        return Trace(*_trace(rng, states, form, self.edges, self.neighbours, design, sweeps))
+
+    def trace_classes(
+        self,
+        rng: np.random.Generator,
+        states: Array,
+        size: int,
+        form: PottsForm,
+        sweeps: int,
+        present: Array,
+        held: Array,
+    ) -> Trace:
+        """`trace` under one field for each state. If there are any, it counts the present sites in each."""
+        coupling, fields = form
+        design = present[:, None] if len(fields) else np.empty((states.size, 0))
+        if len(fields) == 2:  # for which a pull is quicker
+            pull = np.full(states.size, fields[1] - fields[0])
+            agreements, seconds = self.trace(rng, states, size, coupling, pull, sweeps, design, held)
+            return Trace(agreements, np.hstack([present.sum() - seconds, seconds]))
+        whole = _Form(size, float(coupling), np.zeros(states.size), held, fields)
+        return Trace(*_trace(rng, states, whole, self.edges, self.neighbours, design, sweeps))
+
+
+def with_conditionals(adjacency: "scipy.sparse.csr_array", is_seen: Array) -> Array:
+    """Whether each site was seen together with all its neighbours. Sites are on the last axis."""
+    used = is_seen if is_seen.all() else is_seen & ((~is_seen).astype(float) @ adjacency == 0)
+    if not used.any():
+        raise ValueError("No site of observed was seen together with all its neighbours.")
+    return used
+
+
+def neighbour_products(adjacency: "scipy.sparse.csr_array", pattern_of: Array, scores: Array) -> Array:
+    """For a `MarkovField`. A site with the pattern −1 has no conditional, and so no score."""
+    linked = adjacency.astype(bool)
+    scores = np.vstack([scores, np.zeros(scores.shape[1])])
+    return np.sum([scores[copy].T @ (linked @ scores[copy]) for copy in pattern_of], axis=0)
 
 
 @kernel
@@ -101,13 +149,13 @@ def _trace(
     states: Array,
     form: _Form,
     edges: Edges,
-    neighbours: _Neighbours,
+    neighbours: Neighbours,
     design: Array,
     sweeps: int,
 ) -> tuple[Array, Array]:
-    size, coupling, pull, held = form
+    _, coupling, pull, held, fields = form
     agreements = np.empty(sweeps)
-    sums = np.zeros((sweeps, design.shape[1]))
+    sums = np.zeros((sweeps, max(design.shape[1], fields.size)))
     against = np.empty((states.size, 2))  # the odds that its pull sets against leaving each of two states
     for site in range(states.size):
         same = site > 0 and pull[site] == pull[site - 1]
@@ -117,12 +165,14 @@ def _trace(
         against[site, 0] = against[site, 1] = math.inf
     for sweep in range(sweeps):
         if coupling > 0:
-            _swendsen_wang(rng, states, size, coupling, pull, held, edges.first, edges.second, edges.weights)
+            _swendsen_wang(rng, states, form, edges)
         _single_sites(rng, states, form, against, neighbours)
         agreements[sweep] = _agreement(states, edges.first, edges.second, edges.weights)
         total = sums[sweep]
         for site in range(states.size if design.size else 0):
-            if design.shape[1] == 1:  # no branch, which half the sites would mispredict
+            if fields.size:
+                total[states[site]] += design[site, 0]
+            elif design.shape[1] == 1:  # no branch, which half the sites would mispredict
                 total[0] += (states[site] == 1) * design[site, 0]
             elif states[site] == 1:
                 for column in range(total.size):
@@ -139,17 +189,9 @@ def _agreement(states: Array, first: Array, second: Array, weights: Array) -> fl
 
 
 @kernel
-def _swendsen_wang(
-    rng: np.random.Generator,
-    states: Array,
-    size: int,
-    coupling: float,
-    pull: Array,
-    held: Array,
-    first: Array,
-    second: Array,
-    weights: Array,
-) -> None:
+def _swendsen_wang(rng: np.random.Generator, states: Array, form: _Form, edges: Edges) -> None:
+    size, coupling, pull, held, fields = form
+    first, second, weights = edges
     parents = np.arange(states.size, dtype=np.uint32)
     bonds = np.empty(first.size, np.uint32)
     weight = math.nan
@@ -173,15 +215,25 @@ def _swendsen_wang(
     total = np.zeros(states.size)
     for site in range(states.size):  # parents come first, so one pass finds every root
         parents[site] = parents[parents[site]]
-        if pull[site]:
+        if fields.size:
+            total[parents[site]] += 1
+        elif pull[site]:
             total[parents[site]] += pull[site]
     for site in held:
         total[parents[site]] = math.nan
+    chances = np.empty(size)
+    lowered = fields - fields.max() if fields.size else fields
     for site in range(states.size):
         if parents[site] != site:
             states[site] = states[parents[site]]
         elif math.isnan(total[site]):
             continue
+        elif fields.size:
+            whole = 0.0
+            for state in range(size):
+                whole += math.exp(total[site] * lowered[state])
+                chances[state] = whole
+            states[site] = np.searchsorted(chances, rng.random() * whole, side="right")
         elif total[site] == 0:
             states[site] = int(rng.random() * size)
         else:
@@ -190,13 +242,15 @@ def _swendsen_wang(
 
 @kernel
 def _single_sites(
-    rng: np.random.Generator, states: Array, form: _Form, against: Array, neighbours: _Neighbours
+    rng: np.random.Generator, states: Array, form: _Form, against: Array, neighbours: Neighbours
 ) -> None:
     """Each site proposes another state and accepts by Barker's rule: for two states, the Gibbs update."""
     starts, sites, weights, most = neighbours
     by_gain = np.empty(2 * most + 1)
     for gain in range(-most, most + 1):
         by_gain[gain + most] = math.exp(-form.coupling * gain)
+    has_fields = form.fields.size > 0
+    leanings = np.exp(np.maximum(form.fields - form.fields.max(), -300.0)) if has_fields else form.fields
     for site in range(states.size):
         current = states[site]
         toss = rng.random() * (form.size - 1)
@@ -214,5 +268,7 @@ def _single_sites(
                 state = states[sites[entry]]
                 weight += weights[entry] * (int(state == proposal) - int(state == current))
             odds = math.exp(-form.coupling * weight)
+        if has_fields:
+            odds *= leanings[current] / leanings[proposal]
         accepted = (toss - other) * (1 + odds * against[site, np.uint32(current & 1)]) < 1
         states[site] = current + accepted * (proposal - current)

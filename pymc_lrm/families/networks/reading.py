@@ -163,7 +163,7 @@ def sparse_entries(matrix: Any, name: str) -> Any:
         array = np.ma.asarray(matrix.to_numpy() if hasattr(matrix, "to_numpy") else matrix)
         try:
             is_plain = array.dtype.kind in "biu" and not np.ma.is_masked(array)
-            matrix = array.data if is_plain else array.astype(float).filled(np.nan)
+            matrix = array.data if is_plain else np.ma.filled(array.astype(float), np.nan)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must hold numbers.") from None
     entries = scipy.sparse.coo_array(matrix).astype(float)

@@ -34,7 +34,7 @@ def _measures(space: Space, ties: Array) -> dict[str, Array]:
 
 def distributions(space: Space, ties: Array) -> dict[str, float]:
     """The share of nodes, ties or pairs at each value. Values from its end on share a bin."""
-    shares = {}
+    shares: dict[str, float] = {}
     for name, values in _measures(space, ties).items():
         end = _ends(space)[name]
         is_finite = np.isfinite(values)

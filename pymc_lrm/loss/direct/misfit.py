@@ -42,5 +42,6 @@ def misfit_finding(fitted: float, observed: float) -> str:
     return (
         f"The model does not fit: where it gives a state the probability {fitted:.2g}, that state's share is "
         f"{observed:.2g}. Local ratios and the likelihood will then disagree, often by many standard "
-        "deviations. Pass exact=True for the likelihood's answer, and see lrm.goodness_of_fit."
+        "deviations. Pass exact=True for the likelihood's answer, and see lrm.goodness_of_fit. Classes "
+        "with unequal shares need Potts(fields=True)."
     )

@@ -1,0 +1,90 @@
+"""Gibbs sweeps over the labels of a field that is seen only through noise."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_lrm._common import Array
+from pymc_lrm._jit import kernel
+from pymc_lrm.families.lattices.site_graph import Neighbours, PottsForm, SiteGraph
+
+_SMALLEST = 1e-250  # of the sum of a site's weights, below which they are found again from their logs
+
+
+def sweep_labels(
+    graph: SiteGraph,
+    present: Array,
+    form_of: Callable[[Array], PottsForm],
+    rng: np.random.Generator,
+    labels: Array,
+    eta: Array,
+    evidence: tuple[Array, Array],
+    sweeps: int,
+) -> None:
+    coupling, fields = form_of(eta)
+    _sweep(rng, labels, float(coupling), fields, present, *evidence, graph.neighbours, sweeps)
+
+
+@kernel
+def _sweep(
+    rng: np.random.Generator,
+    labels: Array,
+    coupling: float,
+    fields: Array,
+    present: Array,
+    log_odds: Array,
+    odds: Array,
+    neighbours: Neighbours,
+    sweeps: int,
+) -> None:
+    starts, sites, edge_weights, most = neighbours
+    classes = odds.shape[1]
+    gain = math.exp(coupling)
+    leanings = np.exp(fields - fields.max()) if fields.size else fields
+    weights = np.empty(classes)
+    for _ in range(sweeps):
+        for site in range(labels.size):
+            for k in range(classes):
+                weights[k] = odds[site, k]
+            for k in range(leanings.size if present[site] else 0):
+                weights[k] *= leanings[k]
+            for entry in range(starts[site], starts[site + 1]):
+                other = np.uint32(labels[sites[entry]])
+                weights[other] *= gain if most else math.exp(coupling * edge_weights[entry])
+            total = 0.0
+            for k in range(classes):
+                total += weights[k]
+                weights[k] = total
+            if not _SMALLEST < total < 1e50:
+                total = _from_logs(
+                    weights, site, labels, coupling, fields * present[site], log_odds, neighbours
+                )
+            toss = rng.random() * total
+            chosen = 0
+            for k in range(classes - 1):
+                chosen += weights[k] <= toss
+            labels[site] = chosen
+
+
+@kernel
+def _from_logs(
+    weights: Array,
+    site: int,
+    labels: Array,
+    coupling: float,
+    fields: Array,
+    log_odds: Array,
+    neighbours: Neighbours,
+) -> float:
+    """Fills in the cumulative weights where a product would overflow or vanish, and returns their total."""
+    for k in range(weights.size):
+        weights[k] = log_odds[site, k] + (fields[k] if fields.size else 0.0)
+    for entry in range(neighbours.starts[site], neighbours.starts[site + 1]):
+        weights[labels[neighbours.sites[entry]]] += coupling * neighbours.weights[entry]
+    peak = weights.max()
+    total = 0.0
+    for k in range(weights.size):
+        total += math.exp(weights[k] - peak)
+        weights[k] = total
+    return total
