@@ -16,6 +16,7 @@ from pymc_lrm.rewriter.priors.transforms import read_transform
 from pymc_lrm.rewriter.refusals import DeclinedError, UnsuitableError
 from pymc_lrm.rewriter.standard_form import StandardForm, standardise
 from pymc_lrm.symbolic.labelled import drops_labels
+from pymc_lrm.symbolic.moves import STACKING
 from pymc_lrm.symbolic.reader import ModelReader, is_packaged
 from pymc_lrm.symbolic.substitution import unpack
 
@@ -73,7 +74,7 @@ class Expansion:
 
     def _is_stack(self, tensor: Variable) -> bool:
         node = tensor.owner
-        if tensor in self.reader.free or type(node.op) not in operations.STACKING:
+        if tensor in self.reader.free or type(node.op) not in STACKING:
             return False
         parts = [part for part in node.inputs if self.reader.sources(part)]
         return all(part.dtype.startswith("float") and self.reader.has_fixed_shape(part) for part in parts)

@@ -7,14 +7,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.raise_op import Assert, CheckAndRaise
 from pytensor.tensor import basic, extra_ops, math, subtensor
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_lrm._common import Array
 from pymc_lrm._compat import SOLVES, Cholesky, MatrixInverse, loaded
@@ -24,28 +21,10 @@ from pymc_lrm.rewriter.atoms import Atoms
 from pymc_lrm.rewriter.elementwise import apply_elementwise
 from pymc_lrm.rewriter.polynomials import Polynomial
 from pymc_lrm.rewriter.refusals import UnsuitableError
+from pymc_lrm.symbolic.moves import moved_inputs, on_floats
 
 Perform = Callable[[Apply, list[Any]], list[Any]]
 
-STACKING = (basic.MakeVector, basic.Join, DimShuffle)
-# Each output entry is a copy of one entry of the first input.
-_COPYING = {
-    basic.Alloc,
-    basic.ExtractDiag,
-    basic.ScalarFromTensor,
-    basic.Split,
-    basic.TensorFromScalar,
-    extra_ops.Repeat,
-    subtensor.Subtensor,
-    *loaded(subtensor.__name__, "AdvancedSubtensor", "AdvancedSubtensor1"),
-    Assert,
-    CheckAndRaise,
-    DeepCopyOp,
-    DimShuffle,
-    Reshape,
-    SpecifyShape,
-    ViewOp,
-}
 # The output is linear in the inputs at these positions together.
 _LINEAR = {
     math.Sum: (0,),
@@ -88,11 +67,8 @@ def _as_real_numbers(node: Apply, inputs: list[Any], atoms: Atoms, perform: Perf
         return [apply_elementwise(op.scalar_op, inputs, atoms)]
     if type(core) in (math.Dot, *loaded("pytensor.sparse.math", "Dot", "StructuredDot")):
         return [poly.matmul(*inputs)]
-    if type(op) in _COPYING:
-        return _copy(node, inputs, (0,), perform)
-    if type(op) in STACKING:
-        has_axis_input = type(op) is basic.Join and node.inputs[0].ndim == 0
-        return _copy(node, inputs, range(has_axis_input, len(inputs)), perform)
+    if moved := moved_inputs(node):
+        return _copy(node, inputs, moved, perform)
     if type(core) in _LINEAR and not _is_product(core):
         return [_probe(node, inputs, _LINEAR[type(core)], perform)]
     if type(core) in _HOMOGENEOUS and (factored := poly.common_factor(inputs[0])):
@@ -107,14 +83,10 @@ def _is_product(op: Op) -> bool:
 
 
 def _on_floats(node: Apply, inputs: list[Any], operands: Sequence[int]) -> Apply:
-    """The same operation on float64 operands, which hold positions exactly. All other inputs are fixed."""
+    """All other inputs must be fixed."""
     if any(poly.is_random(value) for k, value in enumerate(inputs) if k not in operands):
         raise UnsuitableError(f"is an index or a condition of {type(node.op).__name__}")
-    if all(node.inputs[k].dtype == "float64" for k in operands):
-        return node
-    op = basic.MakeVector("float64") if type(node.op) is basic.MakeVector else node.op
-    widened = (x.type.clone(dtype="float64")() if k in operands else x for k, x in enumerate(node.inputs))
-    return op.make_node(*widened)
+    return on_floats(node, operands)
 
 
 def _copy(node: Apply, inputs: list[Any], operands: Sequence[int], perform: Perform) -> list[Array]:

@@ -8,11 +8,8 @@ from typing import Any, TypeVar, cast
 
 import pymc as pm
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar.basic import Identity
-from pytensor.tensor.elemwise import Elemwise
 
 from pymc_lrm._common import Array
 from pymc_lrm._densities import LogLikelihood, Quadratic
@@ -20,6 +17,7 @@ from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.base import Family
 from pymc_lrm.loss.estimate import Inadequacy
+from pymc_lrm.symbolic.dependencies import is_alias
 from pymc_lrm.symbolic.reader import ModelReader
 
 Capable = TypeVar("Capable")
@@ -158,17 +156,13 @@ def find_terms(model: pm.Model) -> list[Term]:
     terms = []
     for potential in model.potentials:
         node = potential.owner
-        while node is not None and _is_alias(node.op):
+        while node is not None and is_alias(node.op):
             node = node.inputs[0].owner
         if node is not None and isinstance(node.op, Marker):
             eta, *others = node.inputs
             givens = dict(zip(node.op.record.given_names, others, strict=False))
             terms.append(Term(potential, eta, givens, node.op.record))
     return terms
-
-
-def _is_alias(op: Any) -> bool:
-    return type(op) is ViewOp or (type(op) is Elemwise and type(op.scalar_op) is Identity)
 
 
 def require_terms(model: pm.Model) -> list[Term]:

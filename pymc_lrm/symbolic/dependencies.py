@@ -5,17 +5,31 @@ from collections.abc import Iterable
 import pymc as pm
 from pymc.distributions import transforms
 from pymc.logprob.transforms import IntervalTransform
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.scalar.basic import Identity
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.shape import Shape, Shape_i, shape_tuple
 
 from pymc_lrm._compat import infer_shapes
 from pymc_lrm.symbolic.labelled import Unlabeller, drops_labels
 
+LABELLED_TRANSFORMS = "pymc.dims.distributions.transforms"
 INTERVAL_TRANSFORMS = (IntervalTransform, transforms.Interval)
 _PARAMETER_FREE = (transforms.LogTransform, transforms.LogOddsTransform, transforms.ZeroSumTransform)
+
+
+def is_alias(op: Op) -> bool:
+    return type(op) is ViewOp or (type(op) is Elemwise and type(op.scalar_op) is Identity)
+
+
+def _bounding_code(transform: object) -> object:
+    """PyMC makes a default interval anew for each variable, but always from the same code."""
+    return getattr(getattr(transform, "args_fn", None), "__code__", None)
 
 
 class Dependencies:
@@ -112,6 +126,12 @@ class Dependencies:
         except (NotImplementedError, ShapeError):
             return False
         return not self.all_sources(length for length in lengths if isinstance(length, Variable))
+
+    def has_default_transform(self, variable: Variable) -> bool:
+        """Or none, so that it does not narrow the variable's distribution."""
+        own = self.model.rvs_to_transforms[variable]
+        default = transforms._default_transform(variable.owner.op, variable)
+        return own is None or (type(own) is type(default) and _bounding_code(own) is _bounding_code(default))
 
     def ordered(self, variables: Iterable[Variable]) -> list[Variable]:
         """Free variables in the model's order."""

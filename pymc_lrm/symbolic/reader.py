@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.transforms import LogOddsTransform, LogTransform
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors
@@ -22,8 +23,8 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lrm._common import Array, listing
-from pymc_lrm._compat import IfElse
-from pymc_lrm.symbolic.dependencies import Dependencies
+from pymc_lrm._compat import IfElse, loaded
+from pymc_lrm.symbolic.dependencies import INTERVAL_TRANSFORMS, LABELLED_TRANSFORMS, Dependencies
 from pymc_lrm.symbolic.labelled import drops_labels, is_labelled
 from pymc_lrm.symbolic.substitution import substitute
 
@@ -79,6 +80,35 @@ class ModelReader(Dependencies):
         batch = np.broadcast_shapes(*batches) if size is None else tuple(map(int, size))
         return batch + (shapes[0][-1:] if op.ndim_supp else ())
 
+    def bounds(self, variable: Variable) -> tuple[Any, Any] | None:
+        """Those of a free variable's transform. None for any other kind, and NaN for a random bound."""
+        transform = self.model.rvs_to_transforms[variable]
+        if transform is None:
+            return -np.inf, np.inf
+        if type(transform) in (LogTransform, *loaded(LABELLED_TRANSFORMS, "LogTransform")):
+            return 0.0, np.inf
+        if type(transform) in (LogOddsTransform, *loaded(LABELLED_TRANSFORMS, "LogOddsTransform")):
+            return 0.0, 1.0
+        if type(transform) not in INTERVAL_TRANSFORMS:
+            return None
+        lower, upper = transform.args_fn(*variable.owner.inputs)
+        return self._bound(lower, -np.inf), self._bound(upper, np.inf)
+
+    def _bound(self, bound: Any, default: float) -> Any:
+        if not isinstance(bound, Variable):
+            return default if bound is None else bound
+        return np.nan if self.sources(bound) else np.asarray(self.constant(bound), dtype=float)
+
+    def spans(self, variable: Variable, lower: Any, upper: Any) -> bool:
+        """Whether a free variable's transform lets it take every value between these."""
+        bounds = self.bounds(variable)
+        return bounds is not None and bool(np.all((bounds[0] <= lower) & (bounds[1] >= upper)))
+
+    def is_positive(self, variable: Variable) -> bool:
+        """Whether it is a free variable whose transform keeps it so."""
+        bounds = self.bounds(variable) if variable in self.free else None
+        return bounds is not None and bool(np.all(bounds[0] >= 0))
+
     def over_draws(
         self, outputs: Sequence[Variable], draws: Mapping[Variable, Array], size: int
     ) -> list[Array]:
@@ -98,6 +128,12 @@ class ModelReader(Dependencies):
         random = self.free.union(self.observed)
         fixed = random.intersection(ancestors(outputs, random)) - self.all_sources(outputs)
         return {v: np.ones(self.shape(v), v.dtype) if v in self.free else self.constant(v) for v in fixed}
+
+    def without_draws(self, expression: Variable) -> Variable:
+        """With constants for the random variables, where none matters but by its data or its shape."""
+        return substitute(
+            expression, {v: v.type.make_constant(x) for v, x in self._without_draws([expression]).items()}
+        )
 
     def _all_at_once(
         self, outputs: list[Variable], draws: Mapping[Variable, Array], size: int

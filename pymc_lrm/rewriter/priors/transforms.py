@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pymc as pm
 import scipy
-from pymc.distributions.transforms import LogOddsTransform, LogTransform, ZeroSumTransform
+from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
@@ -14,10 +14,8 @@ from pymc_lrm._compat import loaded
 from pymc_lrm.rewriter.priors.law import Blend, Draw, Law
 from pymc_lrm.rewriter.priors.zero_sum import zero_sum_basis
 from pymc_lrm.rewriter.refusals import UnsuitableError
-from pymc_lrm.symbolic.dependencies import INTERVAL_TRANSFORMS
+from pymc_lrm.symbolic.dependencies import LABELLED_TRANSFORMS
 from pymc_lrm.symbolic.reader import ModelReader
-
-_LABELLED = "pymc.dims.distributions.transforms"
 
 
 class Transform(Protocol):
@@ -77,7 +75,7 @@ def read_transform(variable: Variable, draw: Draw, prior: Law | Blend, reader: M
         return _zero_sum(transform, variable, draw.shape[-draw.node.op.ndim_supp :])
     if transform is None:
         return Interval()
-    bounds = _bounds(transform, variable, reader)
+    bounds = reader.bounds(variable)
     lower, upper = _support(prior)
     if bounds is None or not np.all((bounds[0] <= lower) & (bounds[1] >= upper)):
         raise UnsuitableError(f"has the transform '{transform.name}', which restricts its prior")
@@ -88,7 +86,7 @@ def _zero_sum(transform: Any, variable: Variable, lengths: tuple[int, ...]) -> Z
     axes = set()
     if type(transform) is ZeroSumTransform:
         axes = {axis % variable.ndim for axis in transform.zerosum_axes}
-    elif type(transform) in loaded(_LABELLED, "ZeroSumTransform"):
+    elif type(transform) in loaded(LABELLED_TRANSFORMS, "ZeroSumTransform"):
         axes = set(map(variable.type.dims.index, transform.dims))
     if axes != set(range(variable.ndim - len(lengths), variable.ndim)):
         raise UnsuitableError("is a ZeroSumNormal without its own transform")
@@ -99,21 +97,3 @@ def _support(prior: Law | Blend) -> tuple[Any, Any]:
     if isinstance(prior, Blend):
         return -np.inf, np.inf
     return (0.0, np.inf) if prior.exponentiated else (prior.lower, prior.upper)
-
-
-def _bounds(transform: Any, variable: Variable, reader: ModelReader) -> tuple[Any, Any] | None:
-    """None for any other kind of transform, and NaN for a random bound."""
-    if type(transform) in (LogTransform, *loaded(_LABELLED, "LogTransform")):
-        return 0.0, np.inf
-    if type(transform) in (LogOddsTransform, *loaded(_LABELLED, "LogOddsTransform")):
-        return 0.0, 1.0
-    if type(transform) not in INTERVAL_TRANSFORMS:
-        return None
-    lower, upper = transform.args_fn(*variable.owner.inputs)
-    return _bound(lower, -np.inf, reader), _bound(upper, np.inf, reader)
-
-
-def _bound(bound: Any, default: float, reader: ModelReader) -> Any:
-    if not isinstance(bound, Variable):
-        return default if bound is None else bound
-    return np.nan if reader.sources(bound) else np.asarray(reader.constant(bound), dtype=float)
