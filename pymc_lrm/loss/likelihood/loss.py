@@ -119,7 +119,7 @@ class WholeExpansion(DirectLoss):
 
 
 def error_findings(error: float) -> list[str]:
-    if error <= TOLERATED:
+    if not error > TOLERATED:
         return []
     return [
         f"The simulated likelihood leaves a Monte Carlo error of {error:.2g} posterior standard deviations, "

@@ -32,7 +32,8 @@ class ReweightedLikelihood:
         free, seen = zip(*ensembles, strict=True)
         is_whole = len(seen[0].kept) == 1
         return cls(
-            ListedStates(seen[0].kept, np.zeros(1)) if is_whole else _pooled(seen), _pooled(free, mirror)
+            ListedStates(seen[0].kept, np.zeros(1)) if is_whole else pooled_states(seen),
+            pooled_states(free, mirror),
         )
 
     def values(self, points: Array) -> Array:
@@ -64,7 +65,7 @@ def jackknife_error(
     return float(np.sqrt((_GROUPS - 1) * np.var(means, axis=0).max(initial=0.0)))
 
 
-def _pooled(ensembles: Sequence[Ensemble], mirror: Array | None = None) -> ListedStates:
+def pooled_states(ensembles: Sequence[Ensemble], mirror: Array | None = None) -> ListedStates:
     """A state's mirror image has the same base measure. That joins phases which no chain moves between."""
     etas = np.array([each.eta for each in ensembles])
     sizes = np.array([len(each.kept) for each in ensembles], dtype=float)

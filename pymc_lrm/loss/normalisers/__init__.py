@@ -1,0 +1,1 @@
+"""log Z of a latent field, simulated wherever its chain goes."""
