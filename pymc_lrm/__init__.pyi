@@ -10,6 +10,8 @@ from .diagnostics.items.edges import centrality as centrality
 from .diagnostics.items.edges import edge_probabilities as edge_probabilities
 from .diagnostics.items.plots import plot_centrality as plot_centrality
 from .diagnostics.items.plots import plot_network as plot_network
+from .diagnostics.labels import label_probabilities as label_probabilities
+from .diagnostics.labels import plot_labels as plot_labels
 from .diagnostics.posterior_plots import plot_coverage as plot_coverage
 from .diagnostics.posterior_plots import plot_log_ratios as plot_log_ratios
 from .diagnostics.posterior_plots import plot_posteriors as plot_posteriors
@@ -59,6 +61,7 @@ from .sites.dependence import IndependentSites as IndependentSites
 from .sites.dependence import MarkovField as MarkovField
 from .sites.finite import FiniteSites as FiniteSites
 from .sites.patterns import Patterns as Patterns
+from .terms.latent_field import LatentField as LatentField
 from .terms.potential import LRMPotential as LRMPotential
 
 __version__: str

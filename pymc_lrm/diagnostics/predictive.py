@@ -1,5 +1,6 @@
 """Prior and posterior predictive draws, as ArviZ groups."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -12,7 +13,8 @@ from pymc_lrm._common import Array, NoDistributionError, Seed, generator, listin
 from pymc_lrm._compat import Result, extend_group, group, has_group, make_result
 from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.thinning import is_slow, kept_draws, simulable_family, with_draw_coords
-from pymc_lrm.rewriter.terms import Term, require_terms
+from pymc_lrm.rewriter.fields.block import find_fields
+from pymc_lrm.rewriter.terms import Term, find_terms, require_terms
 from pymc_lrm.sampling.draws import TermDraws
 from pymc_lrm.sampling.labelling import Labeller
 from pymc_lrm.sampling.results import observed_arrays
@@ -61,7 +63,8 @@ def sample_posterior_predictive(
     model = pm.modelcontext(model)
     rng = generator(random_seed)
     reader = ModelReader(model)
-    terms = require_terms(model)
+    terms = _terms(model)
+    _require_labels(idata, model)
     arrays = {}
     known = [term.name for term in terms] + [variable.name for variable in model.observed_RVs]
     wanted = known if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
@@ -69,6 +72,7 @@ def sample_posterior_predictive(
         raise ValueError(f"var_names must be among {listing(known)}, but is {var_names}.")
     lengths = {term: _sweeps(term, sweeps) for term in terms if term.name in wanted}
     values = sum(term.record.data.expanded().values.size for term in terms)
+    values += sum(math.prod(reader.shape(field)) for field in find_fields(model))
     kept = kept_draws(idata, draws, values, max(lengths.values(), default=0))
     for term, length in lengths.items():
         data = term.record.data.expanded()
@@ -115,7 +119,7 @@ def sample_prior_predictive(
     model = pm.modelcontext(model)
     rng = generator(random_seed)
     draws = whole_number(draws, "draws", 1)
-    terms = require_terms(model)
+    terms = _terms(model)
     named = [*model.free_RVs, *model.deterministics, *model.observed_RVs]
     tensors = [*named, *(parameter for term in terms for parameter in term.parameters)]
     function = pm.pytensorf.compile([], tensors, random_seed=int(rng.integers(2**31)), mode="FAST_COMPILE")
@@ -149,6 +153,19 @@ def sample_prior_predictive(
             "observed_data": labeller.dataset(observed, sampled=False),
         }
     )
+
+
+def _terms(model: pm.Model) -> list[Term]:
+    return [] if find_fields(model) and not find_terms(model) else require_terms(model)
+
+
+def _require_labels(idata: Result, model: pm.Model) -> None:
+    """PyMC would draw any that are absent from their prior."""
+    if absent := [field.name for field in find_fields(model) if field.name not in group(idata, "posterior")]:
+        raise ValueError(
+            f"The result holds no draws of {listing(absent)}. Sample again with fewer draws, or name all the "
+            "variables in var_names, which keeps them whatever their size."
+        )
 
 
 def _from_prior(

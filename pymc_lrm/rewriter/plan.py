@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import listing
 from pymc_lrm.rewriter.block import Block
+from pymc_lrm.rewriter.fields.block import FieldBlock, find_fields
 from pymc_lrm.rewriter.refusals import DeclinedError
 from pymc_lrm.rewriter.terms import Term, find_terms
 from pymc_lrm.symbolic.reader import ModelReader
@@ -94,6 +95,8 @@ class Analysis:
         for term in self.terms:
             self._decline_outside_the_quadratic(term)
         self.blocks = settle(self.reader, self.given, self._build)
+        fields = [field for field in find_fields(model) if field not in excluded]
+        self.fields = [FieldBlock(self.reader, field, self._excluded) for field in fields]
 
     def _decline_parents_of_other_factors(self) -> None:
         """A potential on Uniform variables is spared for now: it may be a linear tilt."""
@@ -171,9 +174,14 @@ class Analysis:
         return len(self.variables) == len(self.reader.free) > 0 and not is_conditional
 
     @property
+    def is_one_field(self) -> bool:
+        """Whether one latent field's step draws every variable."""
+        return len(self.fields) == 1 and not self.terms and self.claimed == self.reader.free
+
+    @property
     def claimed(self) -> set[Variable]:
-        """Those that the conjugate steps sample."""
-        return set().union(*map(self.stepped, self.blocks))
+        """Those that this package's steps sample."""
+        return set().union(*map(self.stepped, self.blocks), *(field.reasons for field in self.fields))
 
     def stepped(self, block: Block) -> list[Variable]:
         """A block's variables, then a lone scalar behind its terms' givens: the collapsed move suffices."""
@@ -183,6 +191,7 @@ class Analysis:
 
     def plan(self) -> Plan:
         found = {variable: entry for block in self.blocks for variable, entry in self._routes(block)}
+        found |= {v: ("gibbs", reason) for field in self.fields for v, reason in field.reasons.items()}
         entries = {
             variable.name: found.get(variable) or ("mcmc", self.given.get(variable, "feeds no LRM term"))
             for variable in self.reader.model.free_RVs

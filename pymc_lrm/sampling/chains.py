@@ -83,13 +83,14 @@ def run_on_threads(
     schedule: Schedule,
     progress: Progress,
     length: int,
+    batch: int = _BATCH,
 ) -> list[Drawn]:
     crew = Crew(schedule.cores)
 
     def batches(draws: int) -> Iterator[int]:
-        for start in range(0, draws, _BATCH):
+        for start in range(0, draws, batch):
             crew.check()
-            yield (size := min(_BATCH, draws - start))
+            yield (size := min(batch, draws - start))
             progress.advance(size)
 
     progress.expect(schedule.chains * length)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -44,6 +44,13 @@ class Sampled(NamedTuple):
         return reader.over_draws([term.eta], {v: self.values[v][picked] for v in sources}, size)[0]
 
 
+class Job(Protocol):
+    @property
+    def analysis(self) -> Analysis: ...
+
+    def run(self, seed: Seed, losses: Mapping[Term, TermLoss]) -> Sampled: ...
+
+
 @dataclass(frozen=True)
 class OwnJob:
     """For a model whose blocks hold every variable."""
@@ -56,7 +63,7 @@ class OwnJob:
     def run(self, seed: Seed, losses: Mapping[Term, TermLoss]) -> Sampled:
         reader = self.analysis.reader
         schedule = self.schedule
-        wanted = _wanted(reader.model, self.var_names)
+        wanted = wanted_variables(reader.model, self.var_names)
         rng = generator(seed)
         free: Values = {}
         reports: dict[str, dict[str, Any]] = {}
@@ -99,7 +106,7 @@ class PyMCJob:
     def run(self, seed: Seed, losses: Mapping[Term, TermLoss]) -> Sampled:
         reader = self.analysis.reader
         model = reader.model
-        wanted = [variable.name for variable in _wanted(model, self.var_names)] if losses else None
+        wanted = [variable.name for variable in wanted_variables(model, self.var_names)] if losses else None
         result = self._with_losses(generator(seed), losses) if losses else self.as_it_stands(seed)
         values, _, size = flat_draws(result, model.free_RVs, model)
         if wanted is not None:
@@ -155,7 +162,7 @@ def _calls_an_optimiser(model: pm.Model) -> bool:
     return any(variable.owner and isinstance(variable.owner.op, kinds) for variable in variables)
 
 
-def _wanted(model: pm.Model, var_names: Sequence[str] | None) -> list[Variable]:
+def wanted_variables(model: pm.Model, var_names: Sequence[str] | None) -> list[Variable]:
     known = {variable.name: variable for variable in (*model.free_RVs, *model.deterministics)}
     if unknown := set(var_names or ()) - known.keys():
         raise ValueError(f"var_names has {listing(sorted(unknown))}, but the model has {listing(known)}.")

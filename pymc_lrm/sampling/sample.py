@@ -15,7 +15,8 @@ from pymc_lrm.sampling.arguments import needing_pymc, starting_values
 from pymc_lrm.sampling.chains import Schedule
 from pymc_lrm.sampling.exact.automatic import sample_and_check
 from pymc_lrm.sampling.exact.terms import Outcome, sample_exactly
-from pymc_lrm.sampling.job import OwnJob, PyMCJob
+from pymc_lrm.sampling.fields.job import OwnFieldJob, PyMCFieldJob
+from pymc_lrm.sampling.job import Job, OwnJob, PyMCJob
 from pymc_lrm.sampling.pointwise import compute_log_likelihood, take_log_likelihood_request
 from pymc_lrm.sampling.results import annotate, term_attributes
 
@@ -46,7 +47,8 @@ def sample(
     ----------
     draws, chains : int
     tune : int, optional
-        Discarded draws: none for a closed form, 300 for the compiled loop, and otherwise PyMC's default.
+        Discarded draws: none for a closed form, 300 for the compiled loop, 500 for a `LatentField` that
+        needs nothing from PyMC, and otherwise PyMC's default.
     cores : int, optional
         The default is all, up to 4.
     model : Model, optional
@@ -54,7 +56,8 @@ def sample(
     progressbar : bool
         Closed forms are too quick to show one.
     var_names : sequence of str, optional
-        The variables to keep. The default is all, Deterministics included.
+        The variables to keep. The default is all, Deterministics included, but for a `LatentField` and what
+        depends on it where the draws of one would pass 200 MB.
     exact : bool or "auto"
         True gives the standard Bayes posterior, or an error that says why not: the closed form then only
         proposes, and the terms' loss options do not matter. False gives the posterior of the terms as they
@@ -84,13 +87,15 @@ def sample(
     exact = _exactness(exact, asked)
     shown = bool(progressbar) and not kwargs.get("quiet")
 
-    job: OwnJob | PyMCJob
-    if analysis.is_self_contained and not asked and starts is not None:
+    job: Job
+    if (analysis.is_self_contained or analysis.is_one_field) and not asked and starts is not None:
         schedule = Schedule(draws, tune, starts, cores, shown)
-        job = OwnJob(analysis, var_names, schedule, bool(kwargs.get("compute_convergence_checks")))
+        own = OwnFieldJob if analysis.fields else OwnJob
+        job = own(analysis, var_names, schedule, bool(kwargs.get("compute_convergence_checks")))
     else:
         settings = {"draws": draws, "chains": chains, "cores": cores, "progressbar": progressbar}
-        job = PyMCJob(analysis, var_names, settings | ({} if tune is None else {"tune": tune}) | kwargs)
+        settings |= ({} if tune is None else {"tune": tune}) | kwargs
+        job = (PyMCFieldJob if analysis.fields else PyMCJob)(analysis, var_names, settings)
         if not kwargs.get("return_inferencedata", True):
             return job.as_it_stands(random_seed)
 
@@ -119,9 +124,10 @@ def _exactness(exact: Any, asked: set[str]) -> bool | Literal["auto"]:
 def _attributes(analysis: Analysis, outcome: Outcome) -> dict[str, Any]:
     diagnostics = outcome.diagnostics
     corrected = [record for record in diagnostics.values() if "likelihood" in record]
+    is_exact = bool(outcome.reason or analysis.fields) and len(corrected) == len(diagnostics)
     attributes: dict[str, Any] = {
         "routes": ", ".join(f"{name}: {route}" for name, route in analysis.plan().routes.items()),
-        "method": "exact" if outcome.reason and len(corrected) == len(diagnostics) else "lrm",
+        "method": "exact" if is_exact else "lrm",
     }
     if outcome.reason:
         attributes["exact_reason"] = outcome.reason

@@ -18,8 +18,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import warn
 from pymc_lrm._compat import step_methods
+from pymc_lrm.rewriter.fields.block import find_fields
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import find_terms
+from pymc_lrm.sampling.fields.step import field_steps
 from pymc_lrm.sampling.job import PyMCJob
 from pymc_lrm.sampling.steps import conjugate_steps
 
@@ -32,7 +34,7 @@ def register() -> None:
 
 
 class Selector(BlockedStep):
-    """Claims the conjugate variables, and hands out the real steps in place of itself."""
+    """Claims the conjugate variables and latent fields, and hands out the real steps in place of itself."""
 
     # Under this name it is sent NUTS's settings, so that ``target_accept`` is no error without NUTS.
     name = "nuts"
@@ -41,7 +43,10 @@ class Selector(BlockedStep):
         cls, vars: Sequence[Variable], *, model: pm.Model, initial_point: Any, compile_kwargs: Any, **_: Any
     ) -> Any:
         analysis = _analyse(model, {model.values_to_rvs[value] for value in vars})
-        steps = conjugate_steps(analysis, initial_point=initial_point, compile_kwargs=compile_kwargs)
+        steps: list[Any] = conjugate_steps(
+            analysis, initial_point=initial_point, compile_kwargs=compile_kwargs
+        )
+        steps += field_steps(analysis.fields, compile_kwargs)
         return steps[0] if len(steps) == 1 else CompoundStep(steps)
 
     def step(self, point: Any) -> Any:
@@ -66,7 +71,7 @@ def _claimed() -> set[Variable]:
     asking = _locals_of(mcmc.assign_step_methods)
     model = asking.get("model")
     assigned = asking.get("assigned_vars")
-    if model is None or assigned is None or not find_terms(model):
+    if model is None or assigned is None or not (find_terms(model) or find_fields(model)):
         return set()
     if id(assigned) not in _claims:
         _claims[id(assigned)] = _first_claim(model, assigned)

@@ -10,7 +10,7 @@ from pymc_lrm.families.capabilities import Summable
 from pymc_lrm.loss.estimate import Inadequacy
 from pymc_lrm.rewriter.terms import Term, TermLoss
 from pymc_lrm.sampling.exact.terms import Outcome, sample_exactly
-from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled
+from pymc_lrm.sampling.job import Job, Sampled
 from pymc_lrm.sampling.posterior_checks import PROBED_DRAWS, posterior_findings
 from pymc_lrm.symbolic.reader import ModelReader
 
@@ -19,7 +19,7 @@ _STRETCH = 4 / 3
 _RUNAWAY = "Draws of the closed form come so near a dispersion of 0 that their means could be astronomical."
 
 
-def sample_and_check(job: OwnJob | PyMCJob, seed: Seed, may_correct: bool, shown: bool) -> Outcome:
+def sample_and_check(job: Job, seed: Seed, may_correct: bool, shown: bool) -> Outcome:
     reader = job.analysis.reader
     terms = job.analysis.terms
     candidates = [term for term in terms if may_correct and term.record.has_default_options]

@@ -9,7 +9,7 @@ from pymc_lrm._common import listing, warn
 from pymc_lrm.loss.exact import MOST_SIMULATIONS, ExactLikelihood, exact_likelihood, uncured
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term, TermLoss
-from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled
+from pymc_lrm.sampling.job import Job, Sampled
 from pymc_lrm.terms.exact import ExactLoss, OwnLikelihood
 from pymc_lrm.terms.prior_reading import PriorReading
 
@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
 
 
 def sample_exactly(
-    job: OwnJob | PyMCJob, terms: Sequence[Term], reason: str, rng: np.random.Generator, shown: bool
+    job: Job, terms: Sequence[Term], reason: str, rng: np.random.Generator, shown: bool
 ) -> Outcome:
     """Raises `ValueError`, saying why, if there is no exact posterior to draw from."""
     reader = job.analysis.reader

@@ -1,0 +1,1 @@
+"""Draws of what stands about a latent field, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Chains over a latent field and the variables about it."""
