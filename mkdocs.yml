@@ -6,6 +6,7 @@ nav:
   - Series of counts: series.md
   - Questionnaires: questionnaires.md
   - Networks: networks.md
+  - Images and maps: images.md
   - Choosing a family: families.md
   - Priors and their routes: priors.md
   - Calibration and trust: calibration.md

@@ -21,5 +21,5 @@ def draw(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["regression", "series", "questionnaires", "networks"]:
+    for name in sys.argv[1:] or ["regression", "series", "questionnaires", "networks", "images"]:
         draw(DOCS / f"{name}.md")

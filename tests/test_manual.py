@@ -74,6 +74,17 @@ def networks(names):
     assert list(names["counted"]) == [78, sum(degree >= 2 for _, degree in names["club"].degree)]
 
 
+def images(names):
+    assert_covers(names["idata"], coupling=0.95, mu=[0, 2, 4], sigma=0.8)
+    guesses = {
+        "right at #%": names["chances"].values.argmax(-1),
+        "against #%": (names["image"] / 2).round().clip(0, 2),
+    }
+    for pattern, classes in guesses.items():
+        assert 100 * np.mean(classes == names["truth"]) == pytest.approx(stated("images.md", pattern), abs=1)
+    assert_fit_covers(names["scattered"], np.log([3.5, 0.5, 1]))
+
+
 def priors(names):
     assert set(re.findall(r": (\w+)", names["idata"].attrs["routes"])) == {"gibbs"}
     assert_covers(names["idata"], slopes=[0.4, *[0] * 7], nu=1.0)
@@ -109,6 +120,7 @@ CLAIMS = {
     "custom.md": custom,
     "exact-bayes.md": exact_bayes,
     "families.md": families,
+    "images.md": images,
     "index.md": index,
     "large-data.md": large_data,
     "networks.md": networks,
