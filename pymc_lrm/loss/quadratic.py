@@ -29,8 +29,11 @@ class QuadraticLoss:
     n: int
 
 
+PILOT_DRAWS = 120
+
+
 class Pilot(Protocol):
-    def __call__(self, loss: Quadratic, always: bool = False) -> Array | None:
+    def __call__(self, loss: Quadratic, always: bool = False, draws: int = PILOT_DRAWS) -> Array | None:
         """Draws of η from the posterior under a loss.
 
         None if only bounds make it other than Gaussian, and, unless ``always``, they do not hold it back.

@@ -13,7 +13,7 @@ from pymc_lrm._common import Array
 from pymc_lrm._densities import Quadratic
 from pymc_lrm._linalg import cholesky, dense, independent_columns, inverse
 from pymc_lrm.data.layout import Layout
-from pymc_lrm.loss.quadratic import Pilot, Prior
+from pymc_lrm.loss.quadratic import PILOT_DRAWS, Pilot, Prior
 from pymc_lrm.posterior.gaussian import Gaussian
 from pymc_lrm.posterior.pooled.gibbs import gibbs_for
 from pymc_lrm.posterior.pooled.prior_entries import with_varying_priors
@@ -23,7 +23,6 @@ from pymc_lrm.rewriter.plan import settle
 from pymc_lrm.rewriter.structure import Structure
 from pymc_lrm.symbolic.reader import ModelReader
 
-_PILOT_DRAWS = 120
 _HELD_BACK = 3.0  # standard deviations by which bounds must exclude the unbounded posterior's centre
 
 
@@ -145,7 +144,7 @@ def _push_forward(precision: Array, shift: Array, matrix: Any) -> tuple[Array | 
 def box_pilot(prior: Quadratic, lower: Array, upper: Array, offset: Array, matrix: Any) -> Pilot:
     """The pilot for η = offset + matrix·θ, where θ is Gaussian in a box."""
 
-    def pilot(loss: Quadratic, always: bool = False) -> Array | None:
+    def pilot(loss: Quadratic, always: bool = False, draws: int = PILOT_DRAWS) -> Array | None:
         if np.isinf([lower, upper]).all():
             return None
         joint = prior.plus(loss.pull_back(offset, matrix))
@@ -155,7 +154,7 @@ def box_pilot(prior: Quadratic, lower: Array, upper: Array, offset: Array, matri
         outside = np.abs(posterior.location - np.clip(posterior.location, lower, upper))
         if not always and np.all(outside < _HELD_BACK * np.sqrt(posterior.covariance.diagonal())):
             return None
-        return offset + (matrix @ posterior.draw(np.random.default_rng(0), _PILOT_DRAWS).T).T
+        return offset + (matrix @ posterior.draw(np.random.default_rng(0), draws).T).T
 
     return pilot
 
@@ -163,7 +162,7 @@ def box_pilot(prior: Quadratic, lower: Array, upper: Array, offset: Array, matri
 def _gibbs_pilot(structure: Structure, offset: Array, matrix: Array) -> Pilot:
     prior = structure.prior
 
-    def pilot(loss: Quadratic, always: bool = False) -> Array:
+    def pilot(loss: Quadratic, always: bool = False, draws: int = PILOT_DRAWS) -> Array:
         """A short chain. Its seed is fixed, so that the same data and model always give the same loss."""
         rng = np.random.default_rng(0)
         precision, shift, _ = loss.pull_back(offset, matrix)
@@ -171,9 +170,8 @@ def _gibbs_pilot(structure: Structure, offset: Array, matrix: Array) -> Pilot:
         linear = prior.shift + shift
         structure.require_proper(joint)
         gibbs = gibbs_for(prior.hierarchy, Quadratic(joint, linear))
-        states = gibbs.run(
-            rng, joint, linear, prior.odds(structure.blank_atoms()), gibbs.start(rng), 2 * _PILOT_DRAWS, 1
-        )
-        return offset + (matrix @ (states.slab * states.included)[_PILOT_DRAWS:].T).T
+        odds = prior.odds(structure.blank_atoms())
+        states = gibbs.run(rng, joint, linear, odds, gibbs.start(rng), PILOT_DRAWS + draws, 1)
+        return offset + (matrix @ (states.slab * states.included)[PILOT_DRAWS:].T).T
 
     return pilot

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import pytest
 import statsmodels.api as sm
 from scipy.special import gammaln
@@ -104,3 +105,30 @@ def test_regions_hold_the_truth(family, size, eta, ratios, rng):
     for level in (0.5, 0.95):
         low, high = binom.interval(1 - 1e-4, 200, level)
         assert low <= np.sum(distances <= chi2.ppf(level, len(eta))) <= high
+
+
+def sampled_beta(prior, draws, counts):
+    with pm.Model():
+        beta = lrm.Bootstrap(60, 0.8, draws)
+        pm.LRMPotential("y", lrm.CMP(), eta=prior(), observed=counts, beta=beta, random_seed=1)
+        return lrm.explain().terms["y"]
+
+
+@pytest.mark.parametrize("prior", [pm.HalfNormal, lambda name, **size: pm.Laplace(name, 0, 10, **size)])
+def test_sampled_posteriors_give_the_gaussian_beta_where_the_prior_says_little(prior, rng):
+    counts = rng.poisson(3, 3000)
+    plain, sampled = (sampled_beta(lambda: prior("eta", shape=2), draws, counts) for draws in (None, 2000))
+    assert sampled["calibration"] == "Bootstrap(replicates=60, level=0.8, draws=2000)"
+    assert sampled["coverage"] >= 0.8
+    assert sampled["beta"] == pytest.approx(plain["beta"], rel=0.2)
+
+
+def test_sampled_posteriors_show_a_bound_that_excludes_the_estimate(rng):
+    counts = rng.poisson(3, 3000)
+    with pytest.warns(lrm.LRMWarning, match="No β reaches 80%"):
+        sampled_beta(lambda: pm.Uniform("eta", [0, 1.5], [3, 1.6]), 200, counts)
+
+
+def test_sampled_posteriors_need_a_prior_that_can_be_read(rng):
+    with pytest.raises(ValueError, match="needs a closed form or Gibbs"):
+        sampled_beta(lambda: pm.Gamma("eta", 2, 2, shape=2), 200, rng.poisson(3, 300))

@@ -10,6 +10,7 @@ import scipy
 from pymc_lrm._common import Array, probability, require_memory, whole_number
 from pymc_lrm._jit import kernel
 from pymc_lrm._linalg import lenient_cholesky
+from pymc_lrm.loss.calibration.sampled import sampled_coverage, search
 from pymc_lrm.loss.estimate import Estimate
 from pymc_lrm.sites.patterns import require_in_memory
 
@@ -18,7 +19,7 @@ _COARSE = np.geomspace(1e-4, 1e2, 49)
 _FINE = np.geomspace(1, _COARSE[1] / _COARSE[0], 16, endpoint=False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Bootstrap:
     """Choose one β by bootstrap coverage (Syring and Martin, 2019), as in the paper.
 
@@ -30,14 +31,25 @@ class Bootstrap:
     ----------
     replicates : int
     level : float
+    draws : int, optional
+        Sample each resampled posterior this many times under its whole prior, with bounds, scales and
+        indicators, and take the ellipsoid from the draws. Give at least 20 for each parameter. It is
+        repeated for about ten values of β, so it can take minutes.
     """
 
     replicates: int = 200
     level: float = 0.95
+    draws: int | None = None
 
     def __post_init__(self) -> None:
         whole_number(self.replicates, "replicates", 2)
         probability(self.level, "level")
+        if self.draws is not None:
+            whole_number(self.draws, "draws", 100)
+
+    def __repr__(self) -> str:
+        sampled = "" if self.draws is None else f", draws={self.draws}"
+        return f"Bootstrap(replicates={self.replicates}, level={self.level}{sampled})"
 
 
 @dataclass(frozen=True)
@@ -94,7 +106,34 @@ def coverage(estimate: Estimate, settings: Bootstrap, rng: np.random.Generator) 
     require_memory(
         floats, f"A bootstrap of {settings.replicates} replicates with {patterns.size:,} parameters"
     )
-    spectra = _spectra(estimate, patterns.dependence.resample(patterns.counts, settings.replicates, rng))
+    counts = patterns.dependence.resample(patterns.counts, settings.replicates, rng)
+    level = settings.level
+    found = _gaussian_coverage(estimate, counts, settings)
+    if (
+        settings.draws is None
+        or (covered := sampled_coverage(estimate, counts, level, settings.draws)) is None
+    ):
+        return found
+    betas, curve = np.transpose(list(search(covered, found.beta, level).items()))
+    if curve.max() < level:
+        return _short_of(level, found.beta, betas, curve)
+    best = np.flatnonzero(curve >= level)[-1]
+    return Coverage(betas[best], curve[best], betas, curve, None)
+
+
+def _short_of(level: float, typical: float, betas: Array, curve: Array) -> Coverage:
+    """Coverage is not monotone in β, and a prior far from the data can cap it."""
+    tied = np.flatnonzero(curve == curve.max())
+    best = tied[np.argmin(np.abs(np.log(betas[tied] / typical)))]
+    fault = (
+        f"No β reaches {level:.0%} bootstrap coverage: the best is {curve[best]:.0%}, at "
+        f"β={betas[best]:.3g}. The prior may conflict with the data, or the counts may be too sparse."
+    )
+    return Coverage(betas[best], curve[best], betas, curve, fault)
+
+
+def _gaussian_coverage(estimate: Estimate, counts: Array, settings: Bootstrap) -> Coverage:
+    spectra = _spectra(estimate, counts)
     level = settings.level
     radius = scipy.special.chdtri(len(estimate.theta), 1 - level)
 
@@ -110,14 +149,8 @@ def coverage(estimate: Estimate, settings: Bootstrap, rng: np.random.Generator) 
         return Coverage(1.0, 1.0, np.ones(1), np.ones(1), fault)
     betas = radius / typical * _COARSE
     curve = covered(betas)
-    if curve.max() < level:  # coverage is not monotone in β, and a prior far from the data can cap it
-        tied = np.flatnonzero(curve == curve.max())
-        best = tied[np.argmin(np.abs(np.log(_COARSE[tied])))]
-        fault = (
-            f"No β reaches {level:.0%} bootstrap coverage: the best is {curve[best]:.0%}, at "
-            f"β={betas[best]:.3g}. The prior may conflict with the data, or the counts may be too sparse."
-        )
-        return Coverage(betas[best], curve[best], betas, curve, fault)
+    if curve.max() < level:
+        return _short_of(level, radius / typical, betas, curve)
     finer = betas[np.flatnonzero(curve >= level)[-1]] * _FINE
     reached = covered(finer)
     best = np.flatnonzero(reached >= level)[-1]

@@ -17,6 +17,7 @@ from pymc_lrm._common import Array
 from pymc_lrm.families.capabilities import HiddenField
 
 _WIDEST = 2.0  # standard errors of the coupling given the labels, across a cell
+_FINEST_ROUGH = 0.1  # of the first width, while a chain is only passing through
 _MOST_CELLS = 40  # of the first width, on either side of 0; beyond them the field no longer changes
 _BATCHES = 16
 _WORTH_MORE = 0.07  # the error in a posterior mean at which more effort is made
@@ -113,7 +114,8 @@ class CouplingTable:
             low, high = self._places[first : first + 2]
             left, right = self._nodes[low], self._nodes[high]
             variance = max(left.variance, right.variance, (right.mean - left.mean) / (high - low))
-            if (high - low) ** 2 * variance > _WIDEST**2:
+            is_worth_halving = is_settled or high - low > _FINEST_ROUGH * self._spacing
+            if is_worth_halving and (high - low) ** 2 * variance > _WIDEST**2:
                 self._add([(low + high) / 2], 0)
             elif min(left.effort, right.effort) < effort:
                 self._add([low, high], effort)
