@@ -4,6 +4,7 @@ import math
 import os
 import sys
 import warnings
+from importlib import import_module
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -74,6 +75,15 @@ def require_memory(floats: float, purpose: str) -> None:
             f"{purpose} needs about {needed:,.1f} GB of memory, above the limit of {limit:g} GB. "
             "Make the problem smaller, or raise the environment variable PYMC_LRM_MEMORY_GB."
         )
+
+
+def from_extra(module: str, extra: str) -> Any:
+    """Import an optional dependency."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        remedy = f'In a clone, run: pip install ".[{extra}]"'
+        raise ImportError(f"This needs {module}, from the extra pymc-lrm[{extra}]. {remedy}") from error
 
 
 def listing(names: Any, most: int = 8) -> str:

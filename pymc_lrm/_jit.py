@@ -1,10 +1,51 @@
 """Compiled kernels that cost nothing until their first call."""
 
+import logging
+import time
 from collections.abc import Callable
-from functools import cached_property, update_wrapper
+from functools import cache, cached_property, update_wrapper
+from threading import Timer
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+_PATIENCE = 3.0  # seconds of compiling, after which it could be taken for a hang
+_NOTICE = "pymc-lrm is compiling its kernels, which can take half a minute. They are cached for later runs."
+
+
+@cache
+def _watch_compilation() -> None:
+    """numba compiles under one lock, and says nothing of what it loads from its cache."""
+    from numba.core import event
+
+    class Watch(event.Listener):
+        depth = 0
+        patience = _PATIENCE
+
+        def on_start(self, started: Any) -> None:
+            self.depth += _is_ours(started)
+            if _is_ours(started) and self.depth == 1:
+                self.since = time.perf_counter()
+                self.timer = Timer(max(self.patience, 0.0), _say_once)
+                self.timer.start()
+
+        def on_end(self, ended: Any) -> None:
+            self.depth -= _is_ours(ended)
+            if _is_ours(ended) and self.depth == 0:
+                self.timer.cancel()
+                self.patience -= time.perf_counter() - self.since
+
+    event.register("numba:compile", Watch())
+
+
+def _is_ours(compilation: Any) -> bool:
+    return str(compilation.data["dispatcher"].py_func.__module__).startswith(__package__)
+
+
+@cache
+def _say_once() -> None:
+    logging.getLogger(__package__).warning(_NOTICE)
 
 
 class _Kernel:
@@ -18,6 +59,7 @@ class _Kernel:
     def _compiled(self) -> Any:
         import numba
 
+        _watch_compilation()
         options = {"nogil": True, "error_model": "numpy"}
         try:
             return numba.njit(self._function, cache=True, **options)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, from_extra
 from pymc_lrm._threads import CORES
 
 PIECE = 2**18  # elements: small enough that a piece's temporaries stay in the processor's cache
@@ -89,7 +89,7 @@ def side_by_side(arrays: Sequence[Any]) -> Any:
     lazy = next((matrix for matrix in matrices if is_lazy(matrix)), None)
     if lazy is None:
         return np.concatenate(matrices, axis=1, dtype=float)
-    import dask.array as da
+    da = from_extra("dask.array", "dask")
 
     aligned = [da.asarray(matrix).rechunk((lazy.chunks[0], -1)).astype(float) for matrix in matrices]
     return da.concatenate(aligned, axis=1)

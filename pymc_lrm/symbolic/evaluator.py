@@ -1,6 +1,7 @@
 """Expressions as a NumPy function, for a chain that needs them at every step but should compile nothing."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -50,7 +51,7 @@ class Evaluator:
 
     def __call__(self, values: Mapping[Variable, Array]) -> list[Array]:
         known = {**self._constants, **values}
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore") if self._program else nullcontext():
             for function, inputs, outputs in self._program:
                 known.update(zip(outputs, function([known[x] for x in inputs]), strict=True))
         return [np.asarray(known[output]) for output in self._outputs]

@@ -23,27 +23,32 @@ def sweep_labels(
     sweeps: int,
 ) -> None:
     coupling, fields = form_of(eta)
-    _sweep(rng, labels, float(coupling), fields, present, *evidence, graph.neighbours, sweeps)
+    # numba takes as long to be handed a generator and a tuple as to sweep a small field.
+    tosses = rng.random((sweeps, labels.size))
+    starts, sites, weights, most = graph.neighbours
+    _sweep(tosses, labels, float(coupling), fields, present, *evidence, starts, sites, weights, most)
 
 
 @kernel
 def _sweep(
-    rng: np.random.Generator,
+    tosses: Array,
     labels: Array,
     coupling: float,
     fields: Array,
     present: Array,
     log_odds: Array,
     odds: Array,
-    neighbours: Neighbours,
-    sweeps: int,
+    starts: Array,
+    sites: Array,
+    edge_weights: Array,
+    most: int,
 ) -> None:
-    starts, sites, edge_weights, most = neighbours
+    neighbours = Neighbours(starts, sites, edge_weights, most)
     classes = odds.shape[1]
     gain = math.exp(coupling)
     leanings = np.exp(fields - fields.max()) if fields.size else fields
     weights = np.empty(classes)
-    for _ in range(sweeps):
+    for sweep in range(len(tosses)):
         for site in range(labels.size):
             for k in range(classes):
                 weights[k] = odds[site, k]
@@ -60,7 +65,7 @@ def _sweep(
                 total = _from_logs(
                     weights, site, labels, coupling, fields * present[site], log_odds, neighbours
                 )
-            toss = rng.random() * total
+            toss = tosses[sweep, site] * total
             chosen = 0
             for k in range(classes - 1):
                 chosen += weights[k] <= toss

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, from_extra
 from pymc_lrm._jit import kernel
 from pymc_lrm.data.chunks import PIECE, add_up, is_lazy, reduce_in_memory, reduce_lazily, row_slices
 from pymc_lrm.data.states import encode
@@ -125,7 +125,7 @@ class Tiling:
         return tile
 
     def _delayed_tiles(self) -> Any:
-        import dask.array as da
+        da = from_extra("dask.array", "dask")
 
         def like_values(mask: Any) -> Any:
             if mask is None:
