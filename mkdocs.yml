@@ -7,14 +7,16 @@ nav:
   - Questionnaires: questionnaires.md
   - Networks: networks.md
   - Images and maps: images.md
+  - Coming from R: coming-from-r.md
+  - Closed form or exact?: closed-or-exact.md
   - Choosing a family: families.md
   - Priors and their routes: priors.md
-  - Calibration and trust: calibration.md
+  - Calibration: calibration.md
   - Exact Bayes: exact-bayes.md
   - Your own family: custom.md
   - Large data: large-data.md
   - Troubleshooting: troubleshooting.md
-  - The paper reproduced: examples.md
+  - Examples: examples.md
   - Performance: performance.md
   - API reference: api.md
   - Architecture: architecture.md

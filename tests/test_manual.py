@@ -144,7 +144,7 @@ def test_a_pages_code_runs_without_warnings_and_bears_out_its_text(page, tmp_pat
 
 @doubtful
 def test_a_network_is_one_site_up_to_the_stated_size(rng):
-    items = int(stated("calibration.md", "a network of up to # items"))
+    items = int(stated("calibration.md", "questionnaire of up to # binary items"))
     assert 2**items == stated("calibration.md", "a row with at most # states")
     reasons = [
         lrm.fit(lrm.IsingNetwork(), rng.random((200, d)) < 0.5).diagnostics["ratios_reason"]
@@ -155,7 +155,7 @@ def test_a_network_is_one_site_up_to_the_stated_size(rng):
 
 @doubtful
 def test_a_network_is_summed_up_to_the_stated_size(rng):
-    items = int(stated("exact-bayes.md", "networks of up to # items"))
+    items = int(stated("exact-bayes.md", "questionnaires of up to # binary items"))
     family = lrm.IsingNetwork()
     summed = [
         family.summed_likelihood(family.read(rng.random((9, d)) < 0.5, None)) for d in (items, items + 1)
@@ -198,7 +198,7 @@ def test_the_readmes_headlines_are_the_manuals_figures():
     assert round(max(marginals)) == stated("README.md", "–#% of the time")
     first_table = PAGES["performance.md"].split("\n\n| Model |")[1].split("\n\n")[0]
     ratios = [float(re.sub(r"\D", "", line.split("|")[5])) for line in first_table.splitlines()[2:]]
-    assert min(ratios) == stated("README.md", "result is # to")
+    assert min(ratios) == stated("README.md", "closed form is # to")
     assert max(ratios) > stated("README.md", "to over # times")
 
 
