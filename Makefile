@@ -1,6 +1,7 @@
 # Every target sets up what it needs in $(VENV). Python 3.11 gets PyMC 5, and later versions PyMC 6.
 PYTHON ?= python3
 VENV ?= .venv
+TESTS ?= -m 'not slow'
 BIN := $(abspath $(VENV))/bin
 ENV := $(VENV)/.installed
 UV := .venv-uv/bin/uv

@@ -43,7 +43,7 @@ def fit(recipe, prior, options):
         nodes = {"linear": pm.Normal("linear", shape=10), "dispersion": pm.HalfNormal("dispersion", shape=10)}
         pairwise = pm.Deterministic("pairwise", priors[prior]())
         pm.LRMPotential("y", lrm.CMPGraph(), pairwise=pairwise, observed=genes, **nodes, **options)
-        idata = lrm.sample(**arguments.run)
+        idata = lrm.sample(random_seed=1, progressbar=False)  # short chains would leave the medians to chance
     draws = idata.posterior["pairwise"].values
     medians[prior] = np.median(draws.mean(axis=(0, 1)))
     shrinkage = 1 - medians[prior] / medians["Gaussian"]
