@@ -4,6 +4,7 @@ import pytensor
 import pytest
 
 matplotlib.use("Agg")
+pytensor.config.gcc__cxxflags += " -O0"  # the graphs are tiny, so compiling is most of their time
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ from pymc_lrm._common import Array, NoDistributionError, Seed, generator, listin
 from pymc_lrm._compat import Result, extend_group, group, has_group, make_result
 from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.thinning import is_slow, kept_draws, simulable_family, with_draw_coords
-from pymc_lrm.rewriter.fields.block import find_fields
-from pymc_lrm.rewriter.terms import Term, find_terms, require_terms
+from pymc_lrm.rewriter.fields.block import find_fields, require_labels, terms_unless_latent
+from pymc_lrm.rewriter.terms import Term
 from pymc_lrm.sampling.draws import TermDraws
 from pymc_lrm.sampling.labelling import Labeller
 from pymc_lrm.sampling.results import observed_arrays
@@ -63,8 +63,8 @@ def sample_posterior_predictive(
     model = pm.modelcontext(model)
     rng = generator(random_seed)
     reader = ModelReader(model)
-    terms = _terms(model)
-    _require_labels(idata, model)
+    terms = terms_unless_latent(model)
+    require_labels(idata, model)
     arrays = {}
     known = [term.name for term in terms] + [variable.name for variable in model.observed_RVs]
     wanted = known if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
@@ -119,7 +119,7 @@ def sample_prior_predictive(
     model = pm.modelcontext(model)
     rng = generator(random_seed)
     draws = whole_number(draws, "draws", 1)
-    terms = _terms(model)
+    terms = terms_unless_latent(model)
     named = [*model.free_RVs, *model.deterministics, *model.observed_RVs]
     tensors = [*named, *(parameter for term in terms for parameter in term.parameters)]
     function = pm.pytensorf.compile([], tensors, random_seed=int(rng.integers(2**31)), mode="FAST_COMPILE")
@@ -153,19 +153,6 @@ def sample_prior_predictive(
             "observed_data": labeller.dataset(observed, sampled=False),
         }
     )
-
-
-def _terms(model: pm.Model) -> list[Term]:
-    return [] if find_fields(model) and not find_terms(model) else require_terms(model)
-
-
-def _require_labels(idata: Result, model: pm.Model) -> None:
-    """PyMC would draw any that are absent from their prior."""
-    if absent := [field.name for field in find_fields(model) if field.name not in group(idata, "posterior")]:
-        raise ValueError(
-            f"The result holds no draws of {listing(absent)}. Sample again with fewer draws, or name all the "
-            "variables in var_names, which keeps them whatever their size."
-        )
 
 
 def _from_prior(

@@ -9,7 +9,8 @@ from pymc_lrm._common import Array, require_memory
 from pymc_lrm._compat import Result, extend_group, group
 from pymc_lrm.data.observations import Data
 from pymc_lrm.families.capabilities import Summable, SummedLikelihood
-from pymc_lrm.rewriter.terms import Term, require_terms
+from pymc_lrm.rewriter.fields.block import require_labels, terms_unless_latent
+from pymc_lrm.rewriter.terms import Term
 from pymc_lrm.sampling.draws import TermDraws
 from pymc_lrm.sampling.labelling import Labeller
 
@@ -27,9 +28,10 @@ def compute_log_likelihood(idata: Result, model: pm.Model | None = None) -> Resu
     model : Model, optional
     """
     model = pm.modelcontext(model)
+    require_labels(idata, model)
     labeller = Labeller(model)
     arrays = {}
-    for term in require_terms(model):
+    for term in terms_unless_latent(model):
         record = term.record
         arrays[term.name] = _of_each_row(idata, term, model)
         whole = arrays[term.name].shape[-1] == len(record.data.values)
@@ -75,6 +77,6 @@ def take_log_likelihood_request(kwargs: dict[str, Any], model: pm.Model) -> bool
     wanted = bool(settings.pop("log_likelihood", False))
     if settings:
         kwargs["idata_kwargs"] = settings
-    for term in require_terms(model) if wanted else ():
+    for term in terms_unless_latent(model) if wanted else ():
         _likelihood(term, term.record.data)
     return wanted

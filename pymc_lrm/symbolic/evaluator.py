@@ -49,12 +49,12 @@ class Evaluator:
     def is_constant(self) -> bool:
         return self._constants.keys() >= set(self._outputs)
 
-    def __call__(self, values: Mapping[Variable, Array]) -> list[Array]:
+    def __call__(self, values: Mapping[Variable, Array]) -> list[Any]:
         known = {**self._constants, **values}
         with np.errstate(all="ignore") if self._program else nullcontext():
             for function, inputs, outputs in self._program:
                 known.update(zip(outputs, function([known[x] for x in inputs]), strict=True))
-        return [np.asarray(known[output]) for output in self._outputs]
+        return [known[output] for output in self._outputs]
 
     def _schedule(self, variable: Variable) -> None:
         if variable in self._varying or variable in self._constants:

@@ -73,6 +73,7 @@ def test_many_means_agree_with_a_few(rng, uncompiled):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_find_map_reaches_the_published_fit_of_the_takeover_bids():
     bids = load("takeoverbids.csv")
     columns = [

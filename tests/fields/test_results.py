@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 from enumeration import SHAPE, labellings
 from scipy.special import softmax
+from scipy.stats import norm
 from support import QUIET, assert_mean, draws_of
 
 import pymc_lrm as lrm
@@ -80,6 +81,12 @@ def test_predictive_draws_and_the_figure():
     plt.close("all")
     np.testing.assert_allclose(observed, IMAGE)
     assert np.mean(classes == TRUTH) > 0.95
+
+
+def test_the_pointwise_likelihood_is_given_the_labels():
+    result = lrm.sample(model=image_model(), idata_kwargs={"log_likelihood": True}, **SHORT)
+    expected = norm(draws_of(result, "clean"), draws_of(result, "sigma")[..., None, None]).logpdf(IMAGE)
+    np.testing.assert_allclose(draws_of(result, "y", "log_likelihood"), expected)
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")

@@ -89,6 +89,7 @@ def test_networks_match_enumeration(method, rng):
     assert result.attrs["y_method"] == method
 
 
+@pytest.mark.slow
 def test_exchange_on_a_graph_with_indicators_matches_the_summed_likelihood(rng):
     rows = lrm.CMPGraph(4).simulate((60, 2), linear=0.6, pairwise=-0.15, dispersion=1.0, random_seed=rng)
     with pm.Model():

@@ -98,6 +98,7 @@ def elpd(result):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.slow
 def test_the_salamanders_have_no_runaway_draws():
     table = pd.read_csv(shared_file("data/salamanders.csv"))
     X = pd.get_dummies(table[["spp", "mined"]], drop_first=True, dtype=float)
@@ -126,6 +127,7 @@ def couple_model():
     return model, X
 
 
+@pytest.mark.slow
 def test_overdispersed_couples_have_finite_predictions_and_a_reference_that_agrees():
     model, X = couple_model()
     with model:

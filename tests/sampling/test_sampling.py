@@ -325,6 +325,7 @@ def test_a_tight_prior_on_the_feedback_gives_the_fixed_fit(rng):
 
 
 @doubtful
+@pytest.mark.slow
 def test_the_papers_crime_series():
     with pm.Model():
         options = {"ratios": lrm.Laplace(1.0), "matching": lrm.Offsets([-1, 1]), "random_seed": 0}

@@ -8,11 +8,13 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, listing
+from pymc_lrm._compat import Result, group
 from pymc_lrm.distributions.field import FieldRecord, FieldRV
 from pymc_lrm.posterior.fields import updates
 from pymc_lrm.rewriter.fields.lookups import Lookups
 from pymc_lrm.rewriter.fields.observations import Factor, Summed, prove_factor, summed
+from pymc_lrm.rewriter.terms import Term, find_terms, require_terms
 from pymc_lrm.symbolic.reader import ModelReader
 
 # By the parameter's role, the power of the variable that it is, and the variable's prior.
@@ -40,6 +42,20 @@ class ClassParameter(NamedTuple):
 
 def find_fields(model: pm.Model) -> list[Variable]:
     return [variable for variable in model.free_RVs if isinstance(variable.owner.op, FieldRV)]
+
+
+def terms_unless_latent(model: pm.Model) -> list[Term]:
+    """`require_terms`, but a model with a latent field needs none."""
+    return [] if find_fields(model) and not find_terms(model) else require_terms(model)
+
+
+def require_labels(result: Result, model: pm.Model) -> None:
+    """PyMC would draw any that are absent from their prior."""
+    if absent := [field.name for field in find_fields(model) if field.name not in group(result, "posterior")]:
+        raise ValueError(
+            f"The result holds no draws of {listing(absent)}. Sample again with fewer draws, or name all the "
+            "variables in var_names, which keeps them whatever their size."
+        )
 
 
 class FieldBlock:

@@ -14,6 +14,7 @@ from pymc_lrm.sampling.fields.couplings import Couplings
 from pymc_lrm.sampling.fields.evidence import Evidence
 
 _SEARCH = 150  # tuning steps under a rough log Z
+LEAST_JUDGED = 25  # draws, from which the error of log Z can be told
 _LEAST_REVIEWED = 50  # draws
 _MOST_SWEEPS = 20
 _TUNING_ROUNDS = 2
@@ -123,4 +124,6 @@ class FieldChain:
 
     def error(self) -> float:
         """That the simulated log Z leaves in the mean of the draws so far, in standard deviations."""
-        return 0.0 if self.normaliser is None else self.normaliser.error(np.array(self._kept))
+        if self.normaliser is None:
+            return 0.0
+        return self.normaliser.error(np.array(self._kept)) if self.draws >= LEAST_JUDGED else math.nan

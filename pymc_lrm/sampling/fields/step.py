@@ -10,10 +10,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm.rewriter.fields.block import FieldBlock
 from pymc_lrm.sampling.collapsed import Point
-from pymc_lrm.sampling.fields.chain import FieldChain, FieldKernel
+from pymc_lrm.sampling.fields.chain import LEAST_JUDGED, FieldChain, FieldKernel
 from pymc_lrm.symbolic.evaluator import Evaluator
-
-_FIRST_REPORT = 25  # draws, after which the error is worked out, and again each time that they double
 
 
 def classes_key(name: str) -> str:
@@ -60,7 +58,7 @@ class FieldStep(BlockedStep):
         self.tune = True
         self._chain: FieldChain | None = None
         self._error = np.nan
-        self._next_report = _FIRST_REPORT
+        self._next_report = LEAST_JUDGED  # and then each time that the draws double
         record = self._block.record
         # PyMC's own steps may come first, and must not see what an earlier chain left.
         record.normaliser = record.normaliser and record.normaliser.fresh(np.random.default_rng(0))
