@@ -55,7 +55,7 @@ from .reference.sampling import sample_reference as sample_reference
 from .rewriter.plan import explain as explain
 from .sampling.conjugate import conjugate as conjugate
 from .sampling.fit import fit as fit
-from .sampling.pointwise import compute_log_likelihood as compute_log_likelihood
+from .sampling.results.pointwise import compute_log_likelihood as compute_log_likelihood
 from .sampling.sample import sample as sample
 from .sites.dependence import IndependentSites as IndependentSites
 from .sites.dependence import MarkovField as MarkovField

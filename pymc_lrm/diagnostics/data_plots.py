@@ -14,7 +14,7 @@ from pymc_lrm.diagnostics.forecasts import forecast
 from pymc_lrm.diagnostics.thinning import kept_draws
 from pymc_lrm.families.capabilities import HasFuture, HasImage
 from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.sampling.draws import TermDraws
+from pymc_lrm.sampling.results.draws import TermDraws
 
 _MOST_SERIES = 6
 

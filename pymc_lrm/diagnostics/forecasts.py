@@ -11,8 +11,8 @@ from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.thinning import kept_draws, with_draw_coords
 from pymc_lrm.families.capabilities import HasFuture
 from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.sampling.draws import TermDraws
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results.draws import TermDraws
+from pymc_lrm.sampling.results.labelling import Labeller
 
 _EXPLOSION = 100  # times the largest count seen
 _MOST_REPLACED = 0.1  # the share of paths; if more grow that far, it is a trend of the model

@@ -14,8 +14,8 @@ from pymc_lrm.loss.choice import count_ratios
 from pymc_lrm.loss.options import Options
 from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.rewriter.terms import pick_any_term
-from pymc_lrm.sampling.draws import TermDraws
 from pymc_lrm.sampling.fit import Fit
+from pymc_lrm.sampling.results.draws import TermDraws
 
 _MOST_PARAMETERS = 8
 

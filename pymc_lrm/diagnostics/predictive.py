@@ -15,9 +15,9 @@ from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.thinning import is_slow, kept_draws, simulable_family, with_draw_coords
 from pymc_lrm.rewriter.fields.block import find_fields, require_labels, terms_unless_latent
 from pymc_lrm.rewriter.terms import Term
-from pymc_lrm.sampling.draws import TermDraws
-from pymc_lrm.sampling.labelling import Labeller
-from pymc_lrm.sampling.results import observed_arrays
+from pymc_lrm.sampling.results.draws import TermDraws
+from pymc_lrm.sampling.results.groups import observed_arrays
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.symbolic.reader import ModelReader
 
 _PRIOR_ROUNDS = 20  # tries for each usable draw, after which the prior is refused

@@ -19,10 +19,10 @@ from pymc_lrm.reference.exchange import Exchange, Intractable
 from pymc_lrm.reference.likelihoods import Substitute, substitute_for
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term, require_terms
-from pymc_lrm.sampling.draws import flat_draws
 from pymc_lrm.sampling.exact.automatic import runs_away
-from pymc_lrm.sampling.pointwise import compute_log_likelihood, take_log_likelihood_request
-from pymc_lrm.sampling.results import add_term_data, annotate, term_attributes
+from pymc_lrm.sampling.results.draws import flat_draws
+from pymc_lrm.sampling.results.groups import add_term_data, annotate, term_attributes
+from pymc_lrm.sampling.results.pointwise import compute_log_likelihood, take_log_likelihood_request
 from pymc_lrm.sampling.sample import sample
 from pymc_lrm.symbolic.copying import Copy
 from pymc_lrm.symbolic.numpy_density import direct_mode

@@ -17,10 +17,10 @@ from pymc_lrm._compat import PYMC_6, Result, group, loaded, make_result, set_gro
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term, TermLoss
 from pymc_lrm.sampling.chains import Schedule, Values, draw_block
-from pymc_lrm.sampling.draws import flat_draws
 from pymc_lrm.sampling.exact.chains import correct_block
-from pymc_lrm.sampling.labelling import Labeller
-from pymc_lrm.sampling.results import add_term_data, data_groups
+from pymc_lrm.sampling.results.draws import flat_draws
+from pymc_lrm.sampling.results.groups import add_term_data, data_groups
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.sampling.steps import ACCEPTANCE
 from pymc_lrm.symbolic.copying import Copy
 from pymc_lrm.symbolic.numpy_density import direct_mode

@@ -17,8 +17,8 @@ from pymc_lrm.sampling.exact.automatic import sample_and_check
 from pymc_lrm.sampling.exact.terms import Outcome, sample_exactly
 from pymc_lrm.sampling.fields.job import OwnFieldJob, PyMCFieldJob
 from pymc_lrm.sampling.job import Job, OwnJob, PyMCJob
-from pymc_lrm.sampling.pointwise import compute_log_likelihood, take_log_likelihood_request
-from pymc_lrm.sampling.results import annotate, term_attributes
+from pymc_lrm.sampling.results.groups import annotate, term_attributes
+from pymc_lrm.sampling.results.pointwise import compute_log_likelihood, take_log_likelihood_request
 
 # Arguments of ``pm.sample`` that are tied to the model as it stands, or leave no result to check.
 _TIED = frozenset({"step", "trace", "return_inferencedata"})

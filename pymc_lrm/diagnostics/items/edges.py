@@ -10,8 +10,8 @@ from pymc_lrm.data.layout import pair_matrix
 from pymc_lrm.diagnostics.thinning import with_draw_coords
 from pymc_lrm.families.capabilities import HasEdges
 from pymc_lrm.rewriter.terms import Term, pick_term
-from pymc_lrm.sampling.draws import TermDraws
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results.draws import TermDraws
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.symbolic.reader import ModelReader
 from pymc_lrm.terms.prior_reading import PriorReading
 

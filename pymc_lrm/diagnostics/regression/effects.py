@@ -13,8 +13,8 @@ from pymc_lrm.diagnostics.regression.prediction import REGRESSIONS
 from pymc_lrm.diagnostics.thinning import COST_OF_A_MEAN, kept_draws, with_draw_coords
 from pymc_lrm.families.capabilities import Covariate, HasCovariates
 from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.sampling.draws import TermDraws
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results.draws import TermDraws
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.sites.regression.law import CountLaw
 from pymc_lrm.sites.regression.rows import CountRows
 

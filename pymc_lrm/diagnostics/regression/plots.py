@@ -14,7 +14,7 @@ from pymc_lrm.diagnostics.regression.residuals import quantile_residuals
 from pymc_lrm.diagnostics.thinning import kept_draws
 from pymc_lrm.families.capabilities import Covariate, HasCovariates
 from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.sampling.draws import TermDraws
+from pymc_lrm.sampling.results.draws import TermDraws
 
 _GRID = 30  # values of a number
 _MOST_AVERAGED = 1000  # rows

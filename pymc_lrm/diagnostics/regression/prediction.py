@@ -10,8 +10,8 @@ from pymc_lrm._compat import Result, make_result
 from pymc_lrm.diagnostics.thinning import COST_OF_A_MEAN, kept_draws, with_draw_coords
 from pymc_lrm.families.capabilities import HasCovariates, Unseen
 from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.sampling.draws import TermDraws, flat_draws
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results.draws import TermDraws, flat_draws
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.symbolic.reader import ModelReader
 
 REGRESSIONS = "CMPRegression, or from lrm.regression"

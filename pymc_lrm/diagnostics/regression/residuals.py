@@ -11,7 +11,7 @@ from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.thinning import kept_draws
 from pymc_lrm.families.capabilities import HasCountRows
 from pymc_lrm.rewriter.terms import pick_term
-from pymc_lrm.sampling.draws import TermDraws
+from pymc_lrm.sampling.results.draws import TermDraws
 
 _MOST_DRAWS = 50  # of each chain
 _COST_OF_A_TAIL = 200  # in updates of single sites

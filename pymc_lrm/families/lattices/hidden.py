@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm.families.lattices.site_graph import Neighbours, PottsForm, SiteGraph
+from pymc_lrm.families.lattices.site_graph import PottsForm, SiteGraph
+from pymc_lrm.families.lattices.sweeps import Neighbours
 
 _SMALLEST = 1e-250  # of the sum of a site's weights, below which they are found again from their logs
 

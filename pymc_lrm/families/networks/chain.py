@@ -15,18 +15,8 @@ from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 from pymc_lrm.families.capabilities import Simulated
 from pymc_lrm.families.networks.space import Space, dyad_at
-from pymc_lrm.families.networks.ties import (
-    Compiled,
-    Formula,
-    Ties,
-    find_changes,
-    formula_of,
-    has_room,
-    link,
-    opened,
-    scratch,
-    unlink,
-)
+from pymc_lrm.families.networks.terms.calling import Compiled, Formula, find_changes, formula_of, scratch
+from pymc_lrm.families.networks.ties import Ties, has_room, link, opened, unlink
 
 _PROPOSALS_FOR_EACH_TIE = {"nothing": 6, "reverse": 8, "degrees": 8, "partners": 12}  # in a sweep
 _CLOSING = 0.5  # the share of additions that close a triple, where a term counts those

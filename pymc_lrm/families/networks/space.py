@@ -10,18 +10,14 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
 from pymc_lrm.families.networks.terms.base import DEPENDENCES, NetworkTerm, Nodes
-from pymc_lrm.families.networks.ties import (
+from pymc_lrm.families.networks.terms.calling import (
     Compiled,
-    Ties,
     compile_change,
-    empty_ties,
     find_changes,
     formula_of,
-    link,
-    opened,
     scratch,
-    unlink,
 )
+from pymc_lrm.families.networks.ties import Ties, empty_ties, link, opened, unlink
 
 MOST_NODES = 20_000  # each chain holds a bit for every pair
 MOST_AS_MATRIX = 2_000  # nodes, above which data are an edge list

@@ -35,6 +35,13 @@ class Pace(NamedTuple):
         return cls(min(math.ceil(updates / sites), _MOST_SWEEPS), rounds)
 
 
+def checked_labels(block: FieldBlock, labels: Array) -> Array:
+    """A copy that a chain may change."""
+    if not 0 <= labels.min() <= labels.max() < block.record.classes:
+        raise ValueError(f"The initial values of {block.field.name} must be classes, counted from 0.")
+    return np.array(labels, np.int32, order="C")
+
+
 class FieldKernel:
     """What the chains share. None of them changes it."""
 
@@ -62,7 +69,7 @@ class FieldChain:
         self._kept: list[Array] = []
 
     def step(self, values: Values, is_tuning: bool) -> None:
-        """In place. The labels must be contiguous and of type int32."""
+        """In place, on `checked_labels`."""
         labels = values[self._block.field].reshape(-1)
         if not self._steps and not np.ptp(labels):
             self._start(values, labels)

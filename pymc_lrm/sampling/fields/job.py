@@ -1,7 +1,8 @@
 """``lrm.sample`` on a model with latent fields: in a loop of its own if it can, and else by ``pm.sample``."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +19,13 @@ from pymc_lrm.posterior.fields.tallies import count_labels
 from pymc_lrm.rewriter.fields.block import FieldBlock
 from pymc_lrm.rewriter.plan import Analysis
 from pymc_lrm.rewriter.terms import Term, TermLoss
-from pymc_lrm.sampling.chains import Schedule, Values, run_on_threads
+from pymc_lrm.sampling.chains import Values, run_on_threads
 from pymc_lrm.sampling.fields import labels
-from pymc_lrm.sampling.fields.chain import FieldChain, FieldKernel
+from pymc_lrm.sampling.fields.chain import FieldChain, FieldKernel, checked_labels
 from pymc_lrm.sampling.fields.step import classes_key, error_key
-from pymc_lrm.sampling.job import PyMCJob, Sampled, wanted_variables
-from pymc_lrm.sampling.labelling import Labeller
-from pymc_lrm.sampling.results import annotate, data_groups
+from pymc_lrm.sampling.job import OwnJob, PyMCJob, Sampled, wanted_variables
+from pymc_lrm.sampling.results.groups import annotate, data_groups
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.symbolic.evaluator import Evaluator
 
 _TUNE = 500
@@ -50,13 +51,8 @@ class _Summary(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OwnFieldJob:
+class OwnFieldJob(OwnJob):
     """For a model whose one field's block holds every variable."""
-
-    analysis: Analysis
-    var_names: Sequence[str] | None
-    schedule: Schedule
-    checks_convergence: bool
 
     def run(self, seed: Seed, losses: Mapping[Term, TermLoss]) -> Sampled:
         reader = self.analysis.reader
@@ -64,36 +60,44 @@ class OwnFieldJob:
         (block,) = self.analysis.fields
         kernel = FieldKernel(block, {})
         kept = _kept(self.analysis, self.var_names, schedule.size)
-        derive = Evaluator(reader, kept)
-        shape = schedule.chains, schedule.draws
-        stores = [np.empty(shape + reader.shape(v), "int8" if v is block.field else v.dtype) for v in kept]
-        starts = [self._start(block, given) for given in schedule.starts]
-        places = {id(start): k for k, start in enumerate(starts)}
         tune = _TUNE if schedule.tune is None else schedule.tune
-
-        def run(rng: np.random.Generator, values: Values, batches: Batches) -> _Summary:
-            chain = FieldChain(kernel, rng)
-            own = [store[places[id(values)]] for store in stores]
-            counts = _no_counts(block)
-            steps = (None for size in batches(tune + schedule.draws) for _ in range(size))
-            for draw, _ in enumerate(steps, -tune):
-                chain.step(values, is_tuning=draw < 0)
-                if draw >= 0:
-                    count_labels(values[block.field].reshape(-1), counts)
-                    for store, value in zip(own, derive(values), strict=True):
-                        store[draw] = value
-            return _Summary(counts, chain.error())
-
+        chain = partial(self._chain, kernel, kept, Evaluator(reader, kept), tune)
         progress = Progress(f"Sampling {block.field.name}, {schedule.chains} chains", schedule.progressbar)
         batch = int(np.clip(_BATCH_UPDATES / block.sites, 1, 100))
-        started = replace(schedule, starts=starts)
-        summaries = run_on_threads(run, generator(seed), started, progress, tune + schedule.draws, batch)
+        runs = run_on_threads(chain, generator(seed), schedule, progress, tune + schedule.draws, batch)
+
         labeller = Labeller(reader.model)
-        posterior = labeller.dataset({v.name: store for v, store in zip(kept, stores, strict=True)})
+        posterior = labeller.dataset({v.name: np.stack([draws.pop(v) for draws, _ in runs]) for v in kept})
         result = make_result({"posterior": posterior, **data_groups(reader, [], labeller)})
         annotate(result, {f"{block.field.name}_sweeps": kernel.pace.sweeps * kernel.pace.rounds})
-        _finish(result, self.analysis, [summaries], self.checks_convergence)
+        _finish(result, self.analysis, [[summary for _, summary in runs]], self.checks_convergence)
         return Sampled(result, {}, schedule.size, {})
+
+    def _chain(
+        self,
+        kernel: FieldKernel,
+        kept: list[Variable],
+        derive: Evaluator,
+        tune: int,
+        rng: np.random.Generator,
+        given: Values,
+        batches: Batches,
+    ) -> tuple[Values, _Summary]:
+        block = kernel.block
+        length = self.schedule.draws
+        kinds = {v: "int8" if v is block.field else v.dtype for v in kept}
+        draws = {v: np.empty((length, *block.reader.shape(v)), kind) for v, kind in kinds.items()}
+        counts = _no_counts(block)
+        values = self._start(block, given)
+        chain = FieldChain(kernel, rng)
+        steps = (step for size in batches(tune + length) for step in range(size))
+        for draw, _ in enumerate(steps, -tune):
+            chain.step(values, is_tuning=draw < 0)
+            if draw >= 0:
+                count_labels(values[block.field].reshape(-1), counts)
+                for store, value in zip(draws.values(), derive(values), strict=True):
+                    store[draw] = value
+        return draws, _Summary(counts, chain.error())
 
     def _start(self, block: FieldBlock, given: Values) -> Values:
         reader = block.reader
@@ -101,9 +105,7 @@ class OwnFieldJob:
         for variable in reader.ordered(reader.free - {block.field, *block.leaves}):
             values[variable] = 1.0 * Evaluator(reader, [support_point(variable)])(values)[0]
         values |= {v: np.array(np.broadcast_to(x, reader.shape(v))) for v, x in given.items()}
-        if not np.isin(values[block.field], range(block.record.classes)).all():
-            raise ValueError(f"The initial values of {block.field.name} must be classes, counted from 0.")
-        return values | {block.field: np.array(values[block.field], np.int32, order="C")}
+        return values | {block.field: checked_labels(block, values[block.field])}
 
 
 @dataclass(frozen=True)

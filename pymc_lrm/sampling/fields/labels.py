@@ -8,7 +8,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array, listing
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.symbolic.reader import ModelReader
 
 GROUP = "label_probabilities"

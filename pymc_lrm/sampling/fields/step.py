@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm.rewriter.fields.block import FieldBlock
 from pymc_lrm.sampling.collapsed import Point
-from pymc_lrm.sampling.fields.chain import LEAST_JUDGED, FieldChain, FieldKernel
+from pymc_lrm.sampling.fields.chain import LEAST_JUDGED, FieldChain, FieldKernel, checked_labels
 from pymc_lrm.symbolic.evaluator import Evaluator
 
 
@@ -71,9 +71,7 @@ class FieldStep(BlockedStep):
             block.record.normaliser = self._chain.normaliser or block.record.normaliser
         natural = self._backward({value: point[value.name] for value in model.value_vars})
         values = dict(zip(model.free_RVs, natural, strict=True))
-        values[block.field] = np.array(values[block.field], np.int32, order="C")
-        if not 0 <= values[block.field].min() <= values[block.field].max() < block.record.classes:
-            raise ValueError(f"The initial values of {block.field.name} must be classes, counted from 0.")
+        values[block.field] = checked_labels(block, values[block.field])
         self._chain.step(values, self.tune)
         if self._chain.draws == self._next_report:
             self._error = self._chain.error()

@@ -11,8 +11,8 @@ from pymc_lrm.data.observations import Data
 from pymc_lrm.families.capabilities import Summable, SummedLikelihood
 from pymc_lrm.rewriter.fields.block import require_labels, terms_unless_latent
 from pymc_lrm.rewriter.terms import Term
-from pymc_lrm.sampling.draws import TermDraws
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results.draws import TermDraws
+from pymc_lrm.sampling.results.labelling import Labeller
 
 
 def compute_log_likelihood(idata: Result, model: pm.Model | None = None) -> Result:

@@ -13,7 +13,7 @@ from pymc_lrm._common import Array
 from pymc_lrm._compat import Result, group
 from pymc_lrm.data.observations import Data
 from pymc_lrm.rewriter.terms import Term
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.symbolic.reader import ModelReader
 
 

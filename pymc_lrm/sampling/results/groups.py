@@ -11,7 +11,7 @@ from pymc_lrm._compat import Result, extend_group, group, set_group
 from pymc_lrm.data.chunks import is_lazy, private_copy
 from pymc_lrm.data.observations import Data
 from pymc_lrm.rewriter.terms import Term
-from pymc_lrm.sampling.labelling import Labeller
+from pymc_lrm.sampling.results.labelling import Labeller
 from pymc_lrm.symbolic.reader import ModelReader
 
 
