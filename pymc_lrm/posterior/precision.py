@@ -73,7 +73,8 @@ class _DenseRoot(NamedTuple):
 class _DenseFactoriser:
     def __init__(self, matrix: Array, places: Places) -> None:
         self._size = len(matrix)
-        self._entries = (matrix + np.diag(_JITTER * matrix.diagonal())).ravel()
+        self._entries = np.array(matrix, dtype=float).ravel()
+        self._entries[:: self._size + 1] += _JITTER * matrix.diagonal()
         self._places = places.rows * self._size + places.columns
 
     def root(self, values: Array) -> Root | None:

@@ -144,30 +144,30 @@ def fit(
     if exact:
         found = exact_likelihood(family, data, prior, rng, progressbar=True)
         corrected, diagnostics = exact_posterior(found, belief, *bounds, family.floors(data), rng)
-        diagnostics["warnings"] += _restraint(belief, found.guide, layout)
+        diagnostics["warnings"] += _restraint(belief, belief.plus(found.guide), layout)
         for finding in diagnostics["warnings"]:
             warn(finding)
         return Fit(corrected, diagnostics, layout, rng)
     with threads_for(layout.size):
         loss = calibrate(family, data, options, prior, rng)
         joint = belief.plus(loss.quadratic)
+        held_back = _restraint(belief, joint, layout)  # first, so that its factor is gone before the next
         root = lenient_cholesky(joint.precision)
         posterior = Gaussian(solve(root, joint.shift), root, *bounds)
         # Clipped draws of the whole Gaussian stand in for truncated ones, which cost far more.
         probes = posterior.clipped(posterior.location + posterior.correlate(_probe_noise(layout.size)))
-        held_back = _restraint(belief, loss.quadratic, layout)
     for finding in held_back + posterior_findings(family, data, loss.strays, probes):
         loss.diagnostics["warnings"].append(finding)
         warn(finding)
     return Fit(ClosedForm(posterior), loss.diagnostics | {"method": "lrm"}, layout, rng)
 
 
-def _restraint(belief: Quadratic, loss: Quadratic, layout: Layout) -> list[str]:
+def _restraint(belief: Quadratic, joint: Quadratic, layout: Layout) -> list[str]:
     """Only a prior that is independent of the others can look vague."""
     precisions = belief.precision.diagonal()
     is_vague = (np.count_nonzero(belief.precision, axis=0) == 1) & (precisions * VAGUE**2 <= 1)
     vague = np.where(is_vague, precisions, 0.0)
-    return restraint(belief.plus(loss), vague, belief.shift / precisions, None, layout.names)
+    return restraint(joint, vague, belief.shift / precisions, None, layout.names)
 
 
 @lru_cache(maxsize=4)
