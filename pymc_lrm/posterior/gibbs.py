@@ -91,7 +91,7 @@ class Gibbs:
             rng, loss, prior, self._own_scales, self._shared, start, draws, thin
         )
         noise = rng.standard_normal((draws, len(outer))) @ reduced.loading
-        slabs[:, outer] = centre - (slabs * included)[:, inner] @ reduced.slopes.T + noise
+        slabs[:, outer] = centre - (slabs[:, inner] * included[:, inner]) @ reduced.slopes.T + noise
         return State(slabs, log_scales, included)
 
     def _reduced(self, precision: Array) -> _Reduced:
