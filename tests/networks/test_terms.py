@@ -148,6 +148,7 @@ def test_a_users_term_is_like_any_other(rng):
         ("edges + nodecov(print('ran'))", "a term takes numbers"),
         ("edges + nodematch", "missing a required argument"),
         ("edges + nodematch('age')", "no attribute 'age'. They have g, x"),
+        ("edges + nodecov('forecast')", "no attribute 'forecast'"),
         ("edges + mutual", "mutual needs a directed network"),
         ("istar(2)", "istar needs a directed network"),
         ("gwesp(0.5, fixed=FALSE)", "Only a fixed decay"),

@@ -89,11 +89,10 @@ class Nodes:
 
     def numbers(self, name: str) -> Array:
         """An attribute of each node."""
+        column = self._column(name)
         try:
-            values = self._column(name).to_numpy(dtype=float)
-        except ValueError as error:
-            if "convert" not in str(error) and "cast" not in str(error):
-                raise
+            values = column.to_numpy(dtype=float)
+        except ValueError:
             raise TypeError(
                 f"The attribute {name!r} must hold numbers. For a category, use nodefactor."
             ) from None
