@@ -35,7 +35,7 @@ class _Source(NamedTuple):
         for part in row_slices(space.dyads, len(space.labels) + 4):
             dyads = space.dyads_at(np.arange(part.start, part.stop))
             dyads = dyads[dyads[:, 0] < dyads[:, 1]] if self.by_pair else dyads
-            if len(dyads := dyads[~space.is_among(dyads, space.hidden)]):
+            if len(dyads := space.seen(dyads)):
                 yield self.rows(dyads)
 
 

@@ -172,7 +172,7 @@ class ERGM(Family, Simulable, Summable):
     def summaries(self, data: Data) -> dict[str, float]:
         space = data.states
         ties = space.ties_of(data.values)
-        own = space.statistics(ties[~space.is_among(ties, space.hidden)])
+        own = space.statistics(space.seen(ties))
         named = zip(space.labels, space.term_of, own, strict=True)
         return {label: x for label, term, x in named if not term.is_node_effect} | distributions(space, ties)
 

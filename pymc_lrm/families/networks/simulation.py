@@ -82,5 +82,5 @@ def score_variance(space: Space, eta: Array) -> Array:
                 f"The sandwich cannot simulate at the pseudo-likelihood's estimate. {cliff.explain(eta)} "
                 "The default ratios may still find a fit, and beta=1 gives this estimate with naive errors."
             )
-        scores.append(pseudo_score(space, ties[~space.is_among(ties, space.hidden)], eta, rng))
+        scores.append(pseudo_score(space, space.seen(ties), eta, rng))
     return np.atleast_2d(np.cov(scores, rowvar=False))

@@ -46,11 +46,6 @@ class Space:
     def depends_on(self) -> str:
         return max((term.depends_on for term in self.terms), key=DEPENDENCES.index)
 
-    @property
-    def is_independent(self) -> bool:
-        """Whether each pair of nodes is, of all others."""
-        return self.depends_on in ("nothing", "reverse")
-
     @cached_property
     def starts(self) -> Array:
         """Of each network's nodes, and then their number."""
@@ -72,6 +67,10 @@ class Space:
     def is_among(self, dyads: Array, others: Array) -> Array:
         keys = np.array([len(self.nodes), 1])
         return np.isin(dyads @ keys, others @ keys) if len(others) else np.zeros(len(dyads), bool)
+
+    def seen(self, dyads: Array) -> Array:
+        """Those that are not hidden."""
+        return dyads[~self.is_among(dyads, self.hidden)]
 
     def compiled(self) -> Compiled:
         """Never stored, since an address means nothing in another process."""

@@ -16,7 +16,7 @@ def _measures(space: Space, ties: Array) -> dict[str, Array]:
     """Ties that were not observed count as absent, in simulated networks too."""
     size = len(space.nodes)
     is_directed = space.nodes.is_directed
-    ties = ties[~space.is_among(ties, space.hidden)]
+    ties = space.seen(ties)
     matrix = scipy.sparse.csr_array((np.ones(len(ties)), ties.T.astype(np.int32)), (size, size))
     matrix = matrix if is_directed else matrix + matrix.T
     degrees = (

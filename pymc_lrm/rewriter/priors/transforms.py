@@ -76,8 +76,7 @@ def read_transform(variable: Variable, draw: Draw, prior: Law | Blend, reader: M
     if transform is None:
         return Interval()
     bounds = reader.bounds(variable)
-    lower, upper = _support(prior)
-    if bounds is None or not np.all((bounds[0] <= lower) & (bounds[1] >= upper)):
+    if bounds is None or not reader.spans(variable, *_support(prior)):
         raise UnsuitableError(f"has the transform '{transform.name}', which restricts its prior")
     return Interval(*bounds)
 
