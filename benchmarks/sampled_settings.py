@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy import stats
 from scipy.spatial.distance import squareform
 from scipy.special import expit
 
 import pymc_lrm as lrm
-from pymc_lrm.cmp.law import CountLaw
-from pymc_lrm.cmp.probabilities import Links
+from pymc_lrm.laws.base import Links
+from pymc_lrm.laws.cmp import CMPLaw
+from pymc_lrm.laws.distributions import RowDistributions
 
 
 class Trial(NamedTuple):
@@ -28,7 +30,9 @@ def sampled(model: pm.Model, truths: dict, rng: np.random.Generator) -> Trial:
 
 
 def counts(log_means: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:
-    return CountLaw(Links(by_mean=True), np.array(np.broadcast_arrays(log_means, dispersion))).draw(rng)
+    return RowDistributions(
+        Links(CMPLaw, by_mean=True), np.array(np.broadcast_arrays(log_means, dispersion))
+    ).draw(rng)
 
 
 def mixed(groups: int, each: int, rng: np.random.Generator) -> Trial:
@@ -58,6 +62,32 @@ def inflated(groups: int, rng: np.random.Generator) -> Trial:
     )
     formula = "y ~ x + (1 | g)" if groups > 1 else "y ~ x"
     return sampled(lrm.regression(formula, table, zero_inflation="x"), truths, rng)
+
+
+def negative_binomial(size: float, groups: int, hurdle: bool, rng: np.random.Generator) -> Trial:
+    """An infinite size is the Poisson law, and has no truth to cover."""
+    table = pd.DataFrame({"g": np.arange(400) % groups, "x": rng.normal(size=400)})
+    effects = rng.normal(0, 0.5, groups)[table.g] if groups > 1 else 0.0
+    means = np.exp(1 + 0.3 * table.x + effects)
+    truths: dict[str, Any] = {"coef": [1, 0.3]} | ({"sd_g": 0.5} if groups > 1 else {})
+    law = stats.poisson(means)
+    if size < math.inf:
+        law = stats.nbinom(size, size / (size + means))
+        truths["dispersion"] = size
+    table["y"] = law.isf(rng.random(400) * (law.sf(0) if hurdle else 1))
+    if hurdle:
+        table["y"] *= rng.random(400) > expit(-1)
+        truths["zero_coef"] = -1
+    formula = "y ~ x + (1 | g)" if groups > 1 else "y ~ x"
+    model = lrm.regression(formula, table, family="negative_binomial", hurdle="1" if hurdle else None)
+    return sampled(model, truths, rng)
+
+
+def poisson(rng: np.random.Generator) -> Trial:
+    table = pd.DataFrame({"g": np.arange(300) % 30, "x": rng.normal(size=300)})
+    table["y"] = rng.poisson(np.exp(1 + 0.3 * table.x + rng.normal(0, 0.5, 30)[table.g]))
+    model = lrm.regression("y ~ x + (1 | g)", table, family="poisson")
+    return sampled(model, {"coef": [1, 0.3], "sd_g": 0.5}, rng)
 
 
 def ordinal_eta(items: int, rng: np.random.Generator) -> np.ndarray:
@@ -92,6 +122,12 @@ SAMPLED: dict[str, Callable[[np.random.Generator], Trial]] = {
     "Mixed, 40 correlated slopes": slopes,
     "Zero-inflated, n=400": partial(inflated, 1),
     "Zero-inflated, 25 groups": partial(inflated, 25),
+    "Negative binomial, size 0.25, n=400": partial(negative_binomial, 0.25, 1, False),
+    "Negative binomial, size 0.25, 25 groups": partial(negative_binomial, 0.25, 25, False),
+    "Negative binomial, size 2, 25 groups": partial(negative_binomial, 2, 25, False),
+    "Negative binomial, size 1, hurdle": partial(negative_binomial, 1, 1, True),
+    "Negative binomial of Poisson counts, 25 groups": partial(negative_binomial, math.inf, 25, False),
+    "Poisson, 30 groups of 10": poisson,
     **{
         f"Ordinal d={items}, n=600, 15% missing": partial(
             with_gaps, lrm.OrdinalNetwork(5, missing="impute"), items, ordinal_eta(items, _FIXED)

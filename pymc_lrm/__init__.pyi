@@ -60,6 +60,7 @@ from .models.regression.plots import plot_mean as plot_mean
 from .models.regression.plots import plot_residuals as plot_residuals
 from .models.regression.prediction import predict as predict
 from .models.regression.residuals import quantile_residuals as quantile_residuals
+from .models.regression.rootogram import plot_rootogram as plot_rootogram
 from .models.series.forecasts import forecast as forecast
 from .models.series.ingarch import CMPINGARCH as CMPINGARCH
 from .models.series.plots import plot_series as plot_series

@@ -8,7 +8,8 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.optimize import brentq
+from scipy.special import expit, gammaln, logsumexp, softmax
 from scipy.stats import chi2
 
 ROOT = Path(__file__).parents[1]
@@ -194,3 +195,22 @@ def cmp_regression_fit(design, counts, largest=80, dispersion_design=None):
     states = np.arange(largest)[:, None]
     statistics = np.concatenate([states * design[:, None], -gammaln(states + 1) * spread[:, None]], axis=2)
     return maximum_likelihood(statistics, statistics[np.arange(len(counts)), counts])
+
+
+def cmp_probabilities(location, dispersion, by_mean):
+    """Of the counts from 0 to 149, by the definition."""
+    states = np.arange(150)
+
+    def at(log_rate):
+        return softmax(states * log_rate - dispersion * gammaln(states + 1))
+
+    if by_mean:
+        return at(brentq(lambda log_rate: np.log(at(log_rate) @ states) - location, -40, 40, xtol=1e-13))
+    return at(location)
+
+
+def with_zeros(weights, log_odds, truncated):
+    """The probabilities of counts from 0 on, once zeros are removed and then added."""
+    is_zero = np.arange(len(weights)) == 0
+    weights = weights * ~(truncated & is_zero)
+    return expit(log_odds) * is_zero + expit(-log_odds) * weights / weights.sum()

@@ -29,7 +29,7 @@ ERROR = 2e-8  # the most by which a value is off, relative to itself or to 1 if 
 FAINT = -15.0  # a log rate below which log Z is the rate, to more digits than a sum of the terms keeps
 # A lower location counts as this one, whose exponential does not yet underflow. Either way a count is 0 to
 # all digits, or 1 if it is truncated. So a likelihood that is flat towards −∞ stays flat, and has no wall.
-_LOWEST = -600.0
+LOWEST = -600.0
 _TOLERANCE = ERROR / 2  # at the points that are checked
 _OFFSET = 2.0**-16
 _ORDER = 8  # of the polynomials, and the width of a result, as `evaluate_polynomials` has them
@@ -84,8 +84,8 @@ def tabulated(by_mean: bool, locations: Array, dispersions: Array) -> Array:
 
 
 @leaf_kernel
-def _floored(location: float) -> float:
-    return _LOWEST if -math.inf < location < _LOWEST else location
+def floored(location: float) -> float:
+    return LOWEST if -math.inf < location < LOWEST else location
 
 
 @kernel
@@ -93,7 +93,7 @@ def _summed(
     by_mean: bool, location: float, dispersion: float, guess: float
 ) -> tuple[float, float, float, float, float, float]:
     """One row of a result. The guess at the log rate may be NaN."""
-    location = _floored(location)
+    location = floored(location)
     log_rate = log_rate_at(math.exp(location), dispersion, guess) if by_mean else location
     found = moments_at(log_rate, dispersion, math.inf)
     log_sum, mean, mean_log_factorial = found.log_sum, found.mean, found.mean_log_factorial
@@ -259,5 +259,5 @@ def interpolate(table: Table, locations: Array, dispersions: Array) -> Array:
 
     if not table.by_mean:
         for k in range(locations.size):
-            out[k, RATE], out[k, RATE + 1], out[k, RATE + 2] = _floored(locations[k]), 1.0, 0.0
+            out[k, RATE], out[k, RATE + 1], out[k, RATE + 2] = floored(locations[k]), 1.0, 0.0
     return out

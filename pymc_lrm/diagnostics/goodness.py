@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_lrm._common import Array, NoDistributionError, Seed, generator, whole_number
+from pymc_lrm._common import Array, NoDistributionError, Seed, generator, warn, whole_number
 from pymc_lrm._compat import Result, group
 from pymc_lrm.data.observations import Data
+from pymc_lrm.diagnostics.count_tails import UPPER_TAIL, other_advice, tail_advice, upper_tail
 from pymc_lrm.diagnostics.figures import Figure
 from pymc_lrm.diagnostics.goodness_plot import plot_statistics
 from pymc_lrm.diagnostics.margins import draws_to_simulate
 from pymc_lrm.diagnostics.thinning import is_slow, kept_draws, simulable_family
-from pymc_lrm.family.protocols import Imputable
+from pymc_lrm.family.protocols import HasCountRows, Imputable
 from pymc_lrm.rewriter.terms import pick_any_term
 
 _LEVEL = 0.01
@@ -33,11 +34,14 @@ class GoodnessOfFit:
         The smallest of those.
     simulated : DataFrame
         The statistics of each simulated data set.
+    advice : str
+        For counts that fail, what to try next.
     """
 
     table: pd.DataFrame
     p_value: float
     simulated: pd.DataFrame
+    advice: str = ""
 
     @property
     def passed(self) -> bool:
@@ -53,7 +57,8 @@ class GoodnessOfFit:
         verdict = "No sign of misfit"
         if not self.passed:
             verdict = f"Misspecified: the model does not reproduce the {worst.index[0]}"
-        return f"{verdict} (p = {self.p_value:.3f}).\n{worst.to_string(float_format='{:.4g}'.format)}"
+        heading = f"{verdict} (p = {self.p_value:.3f}). {self.advice}".strip()
+        return f"{heading}\n{worst.to_string(float_format='{:.4g}'.format)}"
 
 
 def goodness_of_fit(
@@ -69,7 +74,9 @@ def goodness_of_fit(
 
     The statistics are the model's own and some that it does not fit, such as a series' autocorrelations or a
     network's degrees, shared partners and geodesic distances. The p-value is the share of data sets whose
-    most extreme statistic is as extreme as the observed one.
+    most extreme statistic is as extreme as the observed one. Counts are also judged by their ``upper tail``:
+    the log of how many times less probable than their own means the most surprising 0.5% are. If it is too
+    heavy, a warning says what to use instead.
 
     Parameters
     ----------
@@ -118,21 +125,41 @@ def goodness_of_fit(
         data = replace(data, values=family.imputed(data, draws.etas[0], rng, simulable.sweeps), missing=None)
     observed = family.summaries(data)
 
+    has_a_tail = isinstance(family, HasCountRows)
+    names = [*observed, UPPER_TAIL] if has_a_tail else list(observed)
+
     def summaries(data: Data, eta: Array) -> list[float]:
+        """Of a replicate, and then the upper tail of the data themselves."""
         try:
             values = simulable.replicate(data, eta, rng, simulable.sweeps)
         except NoDistributionError:  # a series that explodes
-            return [np.nan] * len(observed)
-        return list(family.summaries(replace(data, values=values)).values())
+            return [np.nan] * (len(names) + has_a_tail)
+        replicate = replace(data, values=values)
+        found = list(family.summaries(replicate).values())
+        if isinstance(family, HasCountRows):
+            found += [upper_tail(family.modelled(each), eta) for each in (replicate, data)]
+        return found
 
     shown = progressbar and is_slow(replicates, data.values.size, simulable.sweeps)
-    simulated = draws.map(summaries, data, shown).reshape(-1, len(observed))
+    simulated = draws.map(summaries, data, shown).reshape(len(draws.etas), -1)
     exploded = np.isnan(simulated).any(axis=1)
     if exploded.mean() > _MOST_EXPLODED:
         raise ValueError(
             f"{exploded.mean():.0%} of the data sets simulated for {chosen.name} explode, so it does not fit."
         )
     simulated = simulated[~exploded]
+    if has_a_tail:
+        observed[UPPER_TAIL] = simulated[:, -1].mean()
+    result = _compared(observed, simulated[:, : len(names)])
+    if not isinstance(family, HasCountRows) or result.passed:
+        return result
+    failed = result.table.z[result.table.p_value <= _LEVEL]
+    if advice := tail_advice(family.count_law, failed):
+        warn(advice)
+    return replace(result, advice=advice or other_advice(family.count_law, failed))
+
+
+def _compared(observed: dict[str, float], simulated: Array) -> GoodnessOfFit:
     # Standardising the observed data with the rest keeps all exchangeable when the model holds.
     pooled = np.vstack([list(observed.values()), simulated])
     extremity = np.abs(pooled - pooled.mean(axis=0)) / np.where(

@@ -6,13 +6,14 @@ import numpy as np
 import scipy
 
 from pymc_lrm._common import Array, require_memory
-from pymc_lrm.cmp.count_rows import CountRows
-from pymc_lrm.cmp.likelihood import CountLikelihood
-from pymc_lrm.cmp.probabilities import Links
 from pymc_lrm.cmp.sums import log_pmf, moments
 from pymc_lrm.family.finite_sites import FiniteSites
 from pymc_lrm.family.sites import Derivatives, Differences, Tilt
 from pymc_lrm.family.support import Counts, count_window
+from pymc_lrm.laws.base import Links
+from pymc_lrm.laws.cmp import CMPLaw
+from pymc_lrm.laws.likelihood import CountLikelihood
+from pymc_lrm.laws.rows import CountRows
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class CountSites:
         length, split = self.rate_design.shape
         design = scipy.linalg.block_diag(self.rate_design, self.dispersion_design).astype(float)
         offset = np.concatenate([self.offset, np.zeros(length)])
-        return CountRows(Links(), design, offset, has_barrier=design.shape[1] > split + 1)
+        return CountRows(Links(CMPLaw), design, offset, has_barrier=design.shape[1] > split + 1)
 
     def design(self) -> Array:
         ones = np.ones(len(self.values))

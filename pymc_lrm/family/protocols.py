@@ -9,9 +9,11 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from pymc_lrm._common import Array
-from pymc_lrm.cmp.count_rows import CountRows
 from pymc_lrm.data.observations import Data
 from pymc_lrm.family.patterns import Patterns
+from pymc_lrm.laws.base import Law
+from pymc_lrm.laws.cmp import CMPLaw
+from pymc_lrm.laws.rows import CountRows
 from pymc_lrm.likelihood.base import LogLikelihood
 from pymc_lrm.likelihood.simulator import Simulated, StatisticsChain
 
@@ -174,6 +176,10 @@ class Modelled(NamedTuple):
 @runtime_checkable
 class HasCountRows(Protocol):
     """Counts that each have a known distribution, given their covariates or their past."""
+
+    @property
+    def count_law(self) -> type[Law]:
+        return CMPLaw
 
     @abstractmethod
     def modelled(self, data: Data) -> Modelled:

@@ -17,6 +17,7 @@ from pymc_lrm.data.observations import Data
 from pymc_lrm.family.base import Family
 from pymc_lrm.family.protocols import CanBeDegenerate, HasCountRows
 from pymc_lrm.inference.results.draws import TermDraws
+from pymc_lrm.laws.choice import spread_findings
 from pymc_lrm.loss.estimate import ON_THE_BOUNDARY, TOLERATED_ERROR, PoorApproximation, Residual
 from pymc_lrm.rewriter.terms import Term
 
@@ -54,6 +55,11 @@ def check_posterior(
     findings: list[str] = []
     if ON_THE_BOUNDARY not in known and is_on_the_boundary(family, data, etas):
         findings.append(ON_THE_BOUNDARY)
+    if isinstance(family, HasCountRows) and not (
+        family.count_law.can_be_narrower and family.count_law.can_be_wider
+    ):
+        rows, counts, _ = family.modelled(data)
+        findings += spread_findings(rows, counts, data.counts, etas)
     if isinstance(family, CanBeDegenerate):
         findings += family.degeneracy_findings(data, etas)
     is_known_to_be_poor = any(isinstance(finding, PoorApproximation) for finding in known)
@@ -133,7 +139,7 @@ def is_on_the_boundary(family: Family, data: Data, etas: Array) -> bool:
 
 def _dispersions(family: Family, data: Data, etas: Array) -> Array:
     """By draw: the one that all counts share, or else those of some rows."""
-    if not isinstance(family, HasCountRows):
+    if not isinstance(family, HasCountRows) or not family.count_law.has_a_widest:
         return etas[:, :0]
     if family.floors(data)[-1] == 0:
         return etas[:, -1:]
@@ -151,7 +157,7 @@ def warn_if_spoilt(draws: TermDraws, summary: str, used: Array | slice | None = 
     if is_on_the_boundary(record.family, record.data, draws.etas[probed_draws(len(draws.etas))]):
         warn(
             f"The dispersion of {draws.term.name} is on the boundary at 0: the counts are more spread than "
-            f"the model can be. So do not trust the intervals of {summary}."
+            f'the model can be. So do not trust the intervals of {summary}. Try family="negative_binomial".'
         )
     if used is None:
         return

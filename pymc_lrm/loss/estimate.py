@@ -49,8 +49,8 @@ class _CorrectableApproximation(PoorApproximation, ClosedFormOnly):
 
 ON_THE_BOUNDARY = PoorApproximation(
     "The estimate is on the boundary, dispersion = 0: the counts are more overdispersed than the model can "
-    "be, and exact intervals are then too narrow. Give the dispersion a positive prior, look for outliers, "
-    "or use another model."
+    'be, and exact intervals are then too narrow. Use lrm.regression(..., family="negative_binomial"), '
+    "whose tail can be heavier. Otherwise give the dispersion a positive prior, and look for outliers."
 )
 
 

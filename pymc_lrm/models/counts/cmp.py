@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array
-from pymc_lrm.cmp.count_rows import CountRows, placed
 from pymc_lrm.cmp.draws import draw_counts, require_drawn
-from pymc_lrm.cmp.probabilities import Links
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data, read_counts
 from pymc_lrm.family.base import shape_of
@@ -15,6 +13,9 @@ from pymc_lrm.family.count_sites import count_summaries, plain_counts
 from pymc_lrm.family.protocols import HasCountRows, Modelled
 from pymc_lrm.family.rows import RowFamily
 from pymc_lrm.family.sites import Sites
+from pymc_lrm.laws.base import Links
+from pymc_lrm.laws.cmp import CMPLaw
+from pymc_lrm.laws.rows import CountRows, placed
 
 
 class CMP(RowFamily, HasCountRows):
@@ -53,7 +54,7 @@ class CMP(RowFamily, HasCountRows):
 
     def modelled(self, data: Data) -> Modelled:
         ones = np.ones((len(data.values), 1))
-        rows = CountRows.of(Links(), [placed(ones, 0, 2), placed(ones, 1, 2)], [0.0, 0.0])
+        rows = CountRows.of(Links(CMPLaw), [placed(ones, 0, 2), placed(ones, 1, 2)], [0.0, 0.0])
         return Modelled(rows, data.values, data.places)
 
     def blank(self, size: Any, rng: np.random.Generator) -> Data:

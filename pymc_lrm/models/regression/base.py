@@ -9,13 +9,13 @@ import numpy as np
 import scipy
 
 from pymc_lrm._common import Array
-from pymc_lrm.cmp.count_rows import CountRows
-from pymc_lrm.cmp.likelihood import SummedCounts
 from pymc_lrm.data.observations import Data
 from pymc_lrm.family.base import Family
 from pymc_lrm.family.count_sites import count_summaries
 from pymc_lrm.family.protocols import HasCountRows, Modelled, Simulable, Summable, SummedLikelihood
 from pymc_lrm.inference.terms.drafts import DraftsTerm
+from pymc_lrm.laws.likelihood import SummedCounts
+from pymc_lrm.laws.rows import CountRows
 
 _SURE = 3.0  # standard errors by which the dispersion must differ from 1; each is about √(2/n) in the log
 _WIDE_OFFSET = 4.0  # its range, which is a factor of 55 in the mean
@@ -82,7 +82,7 @@ class Regression(Family, Summable, Simulable, HasCountRows, DraftsTerm):
         return Modelled(self._rows.repeated(data.repeats), data.values, data.places)
 
     def replicate(self, data: Data, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-        return self._rows.law(eta, data.repeats).draw(rng)
+        return self._rows.at(eta, data.repeats).draw(rng)
 
     def summaries(self, data: Data) -> dict[str, float]:
         design, labels = self._fixed_design()

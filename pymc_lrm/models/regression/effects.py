@@ -9,13 +9,13 @@ import pymc as pm
 
 from pymc_lrm._common import Array, listing, warn
 from pymc_lrm._compat import Result
-from pymc_lrm.cmp.count_rows import CountRows
-from pymc_lrm.cmp.law import CountLaw
 from pymc_lrm.data.observations import Data
 from pymc_lrm.diagnostics.thinning import COST_OF_A_MEAN, kept_draws
 from pymc_lrm.inference.checks import warn_if_spoilt
 from pymc_lrm.inference.results.draws import TermDraws
 from pymc_lrm.inference.results.labelling import derived_result
+from pymc_lrm.laws.distributions import RowDistributions
+from pymc_lrm.laws.rows import CountRows
 from pymc_lrm.models.regression.base import Covariate, Regression
 from pymc_lrm.models.regression.prediction import REGRESSIONS, warn_if_another_fit
 from pymc_lrm.rewriter.terms import pick_term
@@ -67,8 +67,8 @@ def mean_effects(idata: Result, model: pm.Model | None = None, *, term: str | No
         raise ValueError(f"{chosen.name} has no covariate that varies, or none with a slope or a contrast.")
 
     def at(_: Data, eta: Array) -> Array:
-        law = fitted.law(eta)
-        return np.array([pair for effect in effects for pair in effect.at(eta, law)])
+        distributions = fitted.at(eta)
+        return np.array([pair for effect in effects for pair in effect.at(eta, distributions)])
 
     values = sum(effect.values for effect in effects) + max(len(fitted), fitted.design.shape[1])
     kept = kept_draws(idata, None, values, COST_OF_A_MEAN)
@@ -106,8 +106,8 @@ class _Contrasts:
     def values(self) -> int:
         return sum(map(len, self.levels))
 
-    def at(self, eta: Array, law: CountLaw) -> Iterator[tuple[float, float]]:
-        base, *others = (self.weights @ rows.law(eta).mean for rows in self.levels)
+    def at(self, eta: Array, distributions: RowDistributions) -> Iterator[tuple[float, float]]:
+        base, *others = (self.weights @ rows.at(eta).mean for rows in self.levels)
         return ((mean - base, mean / base) for mean in others)
 
 
@@ -126,9 +126,9 @@ class _Slope:
     def values(self) -> int:
         return len(self.slopes) // COST_OF_A_MEAN + 1
 
-    def at(self, eta: Array, law: CountLaw) -> Iterator[tuple[float, float]]:
-        of_the_log = np.sum(law.log_mean_slopes * self.slopes.predictors(eta), axis=0)
-        yield float(self.weights @ (law.mean * of_the_log)), np.exp(self.weights @ of_the_log)
+    def at(self, eta: Array, distributions: RowDistributions) -> Iterator[tuple[float, float]]:
+        of_the_log = np.sum(distributions.log_mean_slopes * self.slopes.predictors(eta), axis=0)
+        yield float(self.weights @ (distributions.mean * of_the_log)), np.exp(self.weights @ of_the_log)
 
 
 def _effects(family: Regression, covariate: Covariate, weights: Array) -> Iterator[_Contrasts | _Slope]:

@@ -18,14 +18,14 @@ from pymc_lrm._common import Array, listing, warn
 from pymc_lrm._densities import Quadratic, SecondOrder
 from pymc_lrm._linalg import dense, is_sparse
 from pymc_lrm._threads import threads_for
-from pymc_lrm.cmp.count_rows import CountRows
-from pymc_lrm.cmp.likelihood import CountLikelihood
 from pymc_lrm.data.observations import Data
 from pymc_lrm.distributions.numpy_density import numpy_density
 from pymc_lrm.family.base import Family
 from pymc_lrm.gaussian.laplace import expand
 from pymc_lrm.inference.terms.drafts import Draft, Request, stack_parameters
 from pymc_lrm.inference.terms.prior_reading import PriorReading
+from pymc_lrm.laws.likelihood import CountLikelihood
+from pymc_lrm.laws.rows import CountRows
 from pymc_lrm.likelihood.base import LogLikelihood
 from pymc_lrm.loss.estimate import PoorApproximation, separation_finding
 from pymc_lrm.loss.likelihood.likelihood_loss import Likelihood

@@ -9,18 +9,19 @@ import pymc as pm
 
 from pymc_lrm._common import Array, listing
 from pymc_lrm._threads import threads_for
-from pymc_lrm.cmp.probabilities import Links
 from pymc_lrm.data import inputs
 from pymc_lrm.data.alignment import order_notes, row_labels
 from pymc_lrm.inference.terms.potential import LRMPotential
+from pymc_lrm.laws.base import Law, Links
+from pymc_lrm.laws.choice import law_named
 from pymc_lrm.models.regression import frames
 from pymc_lrm.models.regression.base import offset_notes
 from pymc_lrm.models.regression.crossing import require_room_for_effects
 from pymc_lrm.models.regression.formula_family import FormulaDesign, FormulaRegression
 from pymc_lrm.models.regression.parsing import RightSide, parse_right_side, split_response, with_dot_expanded
 from pymc_lrm.models.regression.predictors import Predictor, covariate_columns, offset_columns
-from pymc_lrm.models.regression.variables import Variables, check_prior_names, term_name
-from pymc_lrm.models.regression.weak_priors import WeakPrior, location_prior, log_dispersion_prior, zero_prior
+from pymc_lrm.models.regression.variables import Variables, check_prior_names, term_name, unchosen
+from pymc_lrm.models.regression.weak_priors import WeakPrior, location_prior, zero_prior
 
 _CONSTANT = RightSide("1 + 1", [], [])
 
@@ -29,6 +30,7 @@ def regression(
     formula: str,
     data: Any,
     *,
+    family: Literal["cmp", "negative_binomial", "poisson"] = "cmp",
     dispersion: str = "1",
     zero_inflation: str | None = None,
     hurdle: str | None = None,
@@ -38,7 +40,7 @@ def regression(
     weights: Any = None,
     missing: Literal["raise", "drop"] = "raise",
 ) -> pm.Model:
-    """A Conway-Maxwell-Poisson regression, as a PyMC model for `sample`.
+    """A regression of counts, as a PyMC model for `sample`.
 
     Its one term is a second-order expansion of the likelihood about the fit. `sample` corrects the draws by
     the likelihood itself wherever the two differ.
@@ -51,14 +53,18 @@ def regression(
         spaces between backticks. R's ``.``, ``factor()``, ``log()``, ``sqrt()`` and ``ns()`` are understood.
         It is evaluated as Python, so never take one from a stranger.
     data : DataFrame of pandas or polars
+    family : {"cmp", "negative_binomial", "poisson"}
+        The law of the counts. The Conway-Maxwell-Poisson ``dispersion`` ν is 1 for Poisson counts, and at 0
+        they are geometric. The negative binomial's is the size k, with variance μ + μ²/k, so it can have a
+        far heavier tail. In both, lower means more spread.
     dispersion : str
-        The terms of log ν.
+        The terms of log ν or log k.
     zero_inflation, hurdle : str, optional
         The terms of the log odds of a zero that is added to the counts' own, or that is the only kind.
     truncated : bool
         Whether a zero could not have been seen.
     link : {"mean", "rate"}
-        Whether the formula is for the log of the mean, before any zeros are added or removed, or of λ.
+        Whether the formula is for the log of the mean, before any zeros are added or removed, or of CMP's λ.
     priors : dict, optional
         From a variable's name to a distribution such as ``pm.Normal.dist(0, 1)``, a function of the name and
         the dims that makes the variable, or a number that fixes it. ``corr_g`` takes LKJ's concentration.
@@ -72,10 +78,13 @@ def regression(
     Model
         With ``coef``, ``dispersion``, any ``zero_coef``, and ``sd_g``, ``effect_g`` and any ``corr_g`` for a
         factor g. Factors have treatment coding, with the first level as the base. If the dispersion has
-        terms, they are ``dispersion_coef``, and ``dispersion`` is its exponential.
+        terms, they are ``dispersion_coef``, and ``dispersion`` is its exponential. Otherwise a negative
+        binomial's follows from the free ``overdispersion``, log(1 + 1/k), unless it has a prior of its own.
 
     References
     ----------
+    Hilbe (2011). Negative Binomial Regression, second edition.
+
     Huang (2017). Mean-parametrized Conway-Maxwell-Poisson regression models for dispersed counts.
 
     Examples
@@ -89,7 +98,7 @@ def regression(
     left, right = split_response(formula)
     response = left.strip("`")
     sides = _sides(right, dispersion, zero_inflation, hurdle)
-    links = _links(link, sides, hurdle is not None, truncated)
+    links = _links(law_named(family), link, sides, hurdle is not None, truncated)
     present = frames.column_names(data, "data")
     offsets = [name for side in sides.values() for name in offset_columns(side, present)]
     factors = [name for side in sides.values() for bar in side.bars for name in bar.columns]
@@ -111,21 +120,21 @@ def regression(
         notes += offset_notes(design.location.offset(frame), counts, f"offset({' + '.join(codes)})")
     with threads_for(0):
         defaults = _default_priors(design, frame, counts)
-    family = FormulaRegression(
-        description=_description(formula, dispersion, zero_inflation, hurdle, truncated, link),
+    regression = FormulaRegression(
+        description=_description(formula, family, dispersion, zero_inflation, hurdle, truncated, link),
         design=design,
         frame=frame,
         covariate_names=list(dict.fromkeys(covariates)),
         offset_names=offsets,
         priors=defaults,
         pools={each.name("effect"): each.pool(frame) for each in design.groupings},
-        unchosen=[name for name in defaults if name not in chosen],
+        unchosen=unchosen(defaults, chosen, design),
         notes=notes + _unidentified(design, defaults),
     )
     with threads_for(0), pm.Model(model=None) as model:
-        parameters = Variables(family, chosen, response).parameters()
+        parameters = Variables(regression, chosen, response).parameters()
         name = term_name(response, model)
-        LRMPotential(name, family, observed=counts, frequencies=case_weights, **parameters)
+        LRMPotential(name, regression, observed=counts, frequencies=case_weights, **parameters)
     return model
 
 
@@ -142,16 +151,25 @@ def _sides(location: str, dispersion: str, inflation: str | None, hurdle: str | 
     return sides
 
 
-def _links(link: str, sides: Mapping[str, RightSide], is_hurdle: bool, truncated: bool) -> Links:
+def _links(
+    law: type[Law], link: str, sides: Mapping[str, RightSide], is_hurdle: bool, truncated: bool
+) -> Links:
     if link not in ("mean", "rate"):
         raise ValueError(f"link must be 'mean' or 'rate', not {link!r}.")
+    if link == "rate" and not law.has_a_rate:
+        raise ValueError(f"link='rate' is for family='cmp'. The formula of {law.name!r} is for the log mean.")
+    if "dispersion_" in sides and law.parameter is None:
+        raise ValueError(
+            f"family={law.name!r} has no dispersion to give terms to. Leave out dispersion=, or pass "
+            "family='negative_binomial' or 'cmp'."
+        )
     if not isinstance(truncated, bool | np.bool_):
         raise TypeError(f"truncated must be True or False, not {truncated!r}.")
     if truncated and "zero_" in sides:
         raise ValueError(
             "truncated=True says that there are no zeros, so it cannot go with a model for them."
         )
-    return Links(link == "mean", "dispersion_" in sides, "zero_" in sides, bool(truncated) or is_hurdle)
+    return Links(law, link == "mean", "dispersion_" in sides, "zero_" in sides, bool(truncated) or is_hurdle)
 
 
 class _Complete(NamedTuple):
@@ -202,10 +220,11 @@ def _default_priors(design: FormulaDesign, frame: pd.DataFrame, counts: Array) -
     links = design.links
     offset = design.location.offset(frame)
     priors = {"coef": location_prior(design.location.fixed.matrix(frame), counts, offset, links.by_mean)}
-    if design.dispersion is None:
-        priors["dispersion"] = WeakPrior.of_dispersion(counts)
-    else:
-        priors["dispersion_coef"] = log_dispersion_prior(design.dispersion.fixed.matrix(frame))
+    if design.shared:
+        priors[design.shared.name] = WeakPrior.of_dispersion(design.shared.reach(counts))
+    if design.dispersion is not None:
+        matrix = design.dispersion.fixed.matrix(frame)
+        priors["dispersion_coef"] = WeakPrior.of(matrix, *links.law.log_dispersion_prior(counts))
     if design.zeros is not None:
         offset = design.zeros.offset(frame)
         priors["zero_coef"] = zero_prior(design.zeros.fixed.matrix(frame), counts, offset, links.is_truncated)
@@ -223,10 +242,12 @@ def _unidentified(design: FormulaDesign, priors: Mapping[str, WeakPrior]) -> tup
 
 
 def _description(
-    formula: str, dispersion: str, inflation: Any, hurdle: Any, truncated: bool, link: str
+    formula: str, family: str, dispersion: str, inflation: Any, hurdle: Any, truncated: bool, link: str
 ) -> str:
     given = {"dispersion": dispersion, "zero_inflation": inflation, "hurdle": hurdle, "truncated": truncated}
     if dispersion == "1":
         del given["dispersion"]
+    if family != "cmp":
+        given = {"family": family} | given
     options = [f"{name}={value!r}" for name, value in given.items() if value]
     return f"regression({', '.join([repr(formula), *options, f'link={link!r}'])})"

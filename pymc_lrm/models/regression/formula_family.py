@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_lrm._common import Array, listing
-from pymc_lrm.cmp.count_rows import CountRows, by_group, placed
-from pymc_lrm.cmp.probabilities import Links
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data, read_counts
 from pymc_lrm.family.protocols import Modelled
 from pymc_lrm.inference.terms.drafts import Draft, Request
+from pymc_lrm.laws.base import Law, Links, Parameter
+from pymc_lrm.laws.rows import CountRows, by_group, placed
 from pymc_lrm.models.regression import frames
 from pymc_lrm.models.regression.aliases import ALONE, alias
 from pymc_lrm.models.regression.base import Covariate, NewRows, Regression, Unseen, exposure_cautions
@@ -32,12 +32,17 @@ class FormulaDesign:
 
     links: Links
     location: Predictor
-    dispersion: Predictor | None  # None for one dispersion, which is its own parameter
+    dispersion: Predictor | None  # None without terms
     zeros: Predictor | None
 
     @property
     def predictors(self) -> list[Predictor]:
         return [each for each in (self.location, self.dispersion, self.zeros) if each is not None]
+
+    @property
+    def shared(self) -> Parameter | None:
+        """The one dispersion of all rows, which is the last entry of η."""
+        return self.links.law.parameter if self.dispersion is None else None
 
     @property
     def groupings(self) -> list[Grouping]:
@@ -59,7 +64,7 @@ class FormulaDesign:
             for each in self.groupings
         }
         labels |= {each.name: each.fixed.labels for each in self.predictors if each.fixed.labels}
-        return Layout(labels | ({"dispersion": None} if self.dispersion is None else {}))
+        return Layout(labels | ({self.shared.name: None} if self.shared else {}))
 
     def rows(self, frame: pd.DataFrame, groups: pd.DataFrame) -> NewRows:
         """A row whose group is missing from ``groups``, or has no column there, is a new group of its own."""
@@ -80,7 +85,8 @@ class FormulaDesign:
                 appended += len(found.labels) * found.width
         offsets: list[Any] = [each.offset(frame) for each in self.predictors]
         if self.dispersion is None:
-            designs.insert(1, placed(np.ones((len(frame), 1)), self.layout.size - 1, size))
+            ones = np.ones((len(frame), 1 if self.shared else 0))
+            designs.insert(1, placed(ones, self.layout.size - 1, size))
             offsets.insert(1, 0.0)
         return NewRows(CountRows.of(self.links, designs, offsets), unseen)
 
@@ -120,6 +126,10 @@ class FormulaRegression(Regression):
     def read(self, observed: Any, frequencies: Any) -> Data:
         return replace(read_counts(observed, frequencies, fractions=True), notes=self.notes)
 
+    @property
+    def count_law(self) -> type[Law]:
+        return self.design.links.law
+
     def layout(self, data: Data) -> Layout:
         return self.design.layout
 
@@ -147,7 +157,7 @@ class FormulaRegression(Regression):
         return self._fixed_matrix, self.design.location.fixed.labels
 
     def floors(self, data: Data) -> Array:
-        return np.append(super().floors(data)[:-1], -np.inf if self.design.links.log_dispersion else 0.0)
+        return np.append(super().floors(data)[:-1], 0.0 if self.design.shared else -np.inf)
 
     def divergent(self, data: Data, etas: Array) -> Array:
         return etas[:, -1] < self.floors(data)[-1]
@@ -155,9 +165,9 @@ class FormulaRegression(Regression):
     def cautions(self, data: Data, eta: Array) -> list[str]:
         if self.design.links.by_mean or not self.design.location.offsets:
             return []
-        return exposure_cautions(
-            self.design.location.offset(self.frame), self._rows.law(eta).dispersion.mean()
-        )
+        spreads = self._rows.predictors(eta)[1]
+        dispersions = np.exp(spreads) if self.design.links.log_dispersion else spreads
+        return exposure_cautions(self.design.location.offset(self.frame), dispersions.mean())
 
     def at_rows(self, X: Any, offset: Any, Z: Any, groups: Any) -> NewRows:
         if extra := [

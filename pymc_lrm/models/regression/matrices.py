@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_lrm._common import Array
-from pymc_lrm.cmp.count_rows import CountRows, by_group, placed
-from pymc_lrm.cmp.probabilities import Links
 from pymc_lrm.data import inputs
 from pymc_lrm.data.alignment import in_fitted_order, row_labels
 from pymc_lrm.data.chunks import is_lazy
 from pymc_lrm.data.layout import Layout
+from pymc_lrm.laws.base import Links
+from pymc_lrm.laws.cmp import CMPLaw
+from pymc_lrm.laws.rows import CountRows, by_group, placed
 from pymc_lrm.models.regression.base import Covariate, NewRows, Unseen
 from pymc_lrm.models.regression.frames import group_positions
 
@@ -85,7 +86,7 @@ class Matrices:
         spread = np.ones((len(self), 1)) if self.Z is None else np.asarray(self.Z)
         dispersion = placed(spread, self.layout.place("dispersion").start, size)
         offset = 0.0 if self.offset is None else self.offset
-        rows = CountRows.of(Links(), [location, dispersion], [offset, 0.0])
+        rows = CountRows.of(Links(CMPLaw), [location, dispersion], [offset, 0.0])
         return replace(rows, has_barrier=spread.shape[1] > 1)
 
     def matched(self, new: "Matrices") -> NewRows:

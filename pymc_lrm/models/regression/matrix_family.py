@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array, listing, require_memory, warn
-from pymc_lrm.cmp.count_rows import CountRows
 from pymc_lrm.cmp.sums import moments
 from pymc_lrm.data.alignment import order_notes
 from pymc_lrm.data.chunks import delayed_rows, is_lazy, side_by_side
@@ -21,13 +20,14 @@ from pymc_lrm.family.protocols import SummedLikelihood
 from pymc_lrm.family.rows import RowFamily
 from pymc_lrm.family.sites import Sites
 from pymc_lrm.inference.terms.drafts import Draft, Request, plain_draft
+from pymc_lrm.laws.cmp import dispersion_reach
+from pymc_lrm.laws.rows import CountRows
 from pymc_lrm.models.regression.base import Covariate, NewRows, Regression, exposure_cautions, offset_notes
 from pymc_lrm.models.regression.expansion import expanded_draft
 from pymc_lrm.models.regression.matrices import Matrices
 from pymc_lrm.models.regression.weak_priors import (
     RandomEffects,
     WeakPrior,
-    dispersion_reach,
     location_prior,
     working_prior,
 )
@@ -138,7 +138,7 @@ class CMPRegression(Regression, RowFamily):
         offset = 0.0 if matrices.offset is None else matrices.offset
         priors = {"coef": location_prior(matrices.X, data.values, offset, by_mean=False)}
         if matrices.Z is None:
-            priors["dispersion"] = WeakPrior.of_dispersion(data.values)
+            priors["dispersion"] = WeakPrior.of_dispersion(dispersion_reach(data.values))
         else:
             priors["dispersion"] = WeakPrior.of(matrices.Z, 1.0, dispersion_reach(data.values))
         prior = working_prior(

@@ -77,7 +77,7 @@ def plot_mean(
 
     def band(values: dict[str, Any]) -> Array:
         rows = family.rows_with(values).take(averaged)
-        return np.quantile([np.average(rows.law(eta).mean, weights=weights) for eta in draws.etas], tails)
+        return np.quantile([np.average(rows.at(eta).mean, weights=weights) for eta in draws.etas], tails)
 
     curves = _curves(family, by, along)
     shown = _some_rows(len(data.values), _MOST_DOTS, data.frequencies)

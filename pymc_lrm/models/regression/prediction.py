@@ -96,9 +96,9 @@ def predict(
     counts = np.empty((len(draws.etas), len(rows)), np.int64)
     means = np.empty(counts.shape)
     for k, eta in enumerate(np.hstack(parts)):
-        law = rows.law(eta)
-        counts[k] = law.draw(rng)
-        means[k] = law.mean
+        distributions = rows.at(eta)
+        counts[k] = distributions.draw(rng)
+        means[k] = distributions.mean
 
     shape = draws.chains, -1, len(rows)
     arrays = {chosen.name: counts.reshape(shape), f"{chosen.name}_mean": means.reshape(shape)}

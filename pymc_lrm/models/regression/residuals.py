@@ -58,8 +58,8 @@ def quantile_residuals(
     fixed, counts, places = family.modelled(data)
 
     def at(own: Data, eta: Array) -> Array:
-        law = (family.modelled(own).rows if chosen.conditioning else fixed).law(eta)
-        return np.array([law.cdf(counts - 1), law.cdf(counts), law.mean])
+        distributions = (family.modelled(own).rows if chosen.conditioning else fixed).at(eta)
+        return np.array([distributions.cdf(counts - 1), distributions.cdf(counts), distributions.mean])
 
     affordable = len(kept_draws(idata, None, len(counts), _COST_OF_A_TAIL))
     kept = kept_draws(idata, min(affordable, _MOST_DRAWS), len(counts))

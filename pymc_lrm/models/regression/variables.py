@@ -1,7 +1,7 @@
 """A regression's variables, with the user's priors or else the defaults."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from numbers import Real
 from typing import Any
@@ -15,6 +15,7 @@ from pytensor.graph.basic import Variable
 from pymc_lrm._common import listing
 from pymc_lrm.data.alignment import in_order
 from pymc_lrm.distributions.covariance import correlation_matrix, group_covariance, lkj_shapes
+from pymc_lrm.laws.base import Parameter
 from pymc_lrm.models.regression.formula_family import FormulaDesign, FormulaRegression
 from pymc_lrm.models.regression.predictors import Grouping
 from pymc_lrm.models.regression.weak_priors import GROUP_FREEDOM, LKJ_CONCENTRATION, RandomEffects, WeakPrior
@@ -27,11 +28,25 @@ def check_prior_names(priors: Any, design: FormulaDesign) -> Mapping[str, Any]:
         raise TypeError(f"priors must be a dict from the names of variables to priors, not {priors!r}.")
     effects = {each.name("effect") for each in design.groupings}
     known = [name for name in design.layout.labels if name not in effects]
+    if design.shared and design.shared.to_dispersion:
+        known.append("dispersion")
+        if {"dispersion", design.shared.name} <= set(priors or {}):
+            raise ValueError(
+                f"Give a prior to dispersion or to {design.shared.name}, not both: each fixes the other."
+            )
     known += [each.name("sd") for each in design.groupings]
     known += [each.name("corr") for each in design.groupings if each.is_correlated]
     if unknown := [name for name in priors or {} if name not in known]:
         raise ValueError(f"priors has {listing(unknown)}, but this model's are {listing(known, 20)}.")
     return priors or {}
+
+
+def unchosen(names: Iterable[str], chosen: Mapping[str, Any], design: FormulaDesign) -> list[str]:
+    """The parameters that keep their default priors."""
+    replaced = set(chosen)
+    if design.shared and "dispersion" in chosen:
+        replaced.add(design.shared.name)
+    return [name for name in names if name not in replaced]
 
 
 def term_name(response: str, model: pm.Model) -> str:
@@ -59,9 +74,9 @@ class Variables:
             for each in design.predictors
             if each.fixed.labels
         }
-        if design.dispersion is None:
-            found["dispersion"] = self._dispersion(priors["dispersion"])
-        elif design.dispersion.name in found:
+        if design.shared:
+            found[design.shared.name] = self._dispersion(design.shared, priors[design.shared.name])
+        elif "dispersion_coef" in found:
             pm.Deterministic("dispersion", pt.exp(found["dispersion_coef"]), dims="dispersion_coef_dim")
         for each in design.groupings:
             name = each.name("effect")
@@ -78,10 +93,16 @@ class Variables:
             return self._replaced(name, dims)
         return pm.MvNormal(name, prior.mean, cov=prior.covariance, dims=dims)
 
-    def _dispersion(self, prior: WeakPrior) -> Variable:
-        if "dispersion" in self._chosen:
-            return self._replaced("dispersion", ())
-        return pm.HalfNormal("dispersion", np.sqrt(prior.covariance.item()))
+    def _dispersion(self, shared: Parameter, prior: WeakPrior) -> Variable:
+        if shared.of_dispersion and "dispersion" in self._chosen:
+            return shared.of_dispersion(self._replaced("dispersion", ()))
+        if shared.name in self._chosen:
+            variable = self._replaced(shared.name, ())
+        else:
+            variable = pm.HalfNormal(shared.name, np.sqrt(prior.covariance.item()))
+        if shared.to_dispersion:
+            pm.Deterministic("dispersion", shared.to_dispersion(variable))
+        return variable
 
     def _effects(self, grouping: Grouping, pool: RandomEffects) -> Variable:
         factor = grouping.factor.replace("/", "_")

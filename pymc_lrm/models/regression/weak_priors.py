@@ -11,13 +11,13 @@ from pymc_lrm._densities import Quadratic
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.distributions.covariance import lkj_shapes
 from pymc_lrm.gaussian.hierarchy import Hierarchy, ScalePrior
+from pymc_lrm.laws.cmp import dispersion_reach
 
 GROUP_FREEDOM = 3.0  # of the half-t prior on the standard deviation of group effects
 LKJ_CONCENTRATION = 1.0
 # How far each direction of a design may move a predictor, as a standard deviation.
 _LOG_MEAN_REACH = 5.0
-_FLAT_REACH = 2.0  # for log odds or a log dispersion, whose likelihood is flat towards −∞
-_DISPERSION_REACH = 10.0
+_FLAT_REACH = 2.0  # for log odds, whose likelihood is flat towards −∞
 _DEPENDENT = 1e-7  # the share of a column that earlier ones must leave for it to count as its own direction
 
 
@@ -48,9 +48,9 @@ class WeakPrior(NamedTuple):
         return cls(mean, whitener / reach, np.flatnonzero(~is_new))
 
     @classmethod
-    def of_dispersion(cls, counts: Array) -> "WeakPrior":
+    def of_dispersion(cls, reach: float) -> "WeakPrior":
         """The prior of a single dispersion, before it is cut off at 0."""
-        return cls(np.zeros(1), np.array([[1 / dispersion_reach(counts)]]), np.empty(0, int))
+        return cls(np.zeros(1), np.array([[1 / reach]]), np.empty(0, int))
 
     @property
     def covariance(self) -> Array:
@@ -58,20 +58,11 @@ class WeakPrior(NamedTuple):
         return loading @ loading.T
 
 
-def dispersion_reach(counts: Array) -> float:
-    """The dispersion is about the mean over the variance, and larger once covariates are allowed for."""
-    return _DISPERSION_REACH * max(1.0, counts.mean() / counts.var() if np.ptp(counts) else 1.0)
-
-
 def location_prior(design: Array, counts: Array, offset: Array | float, by_mean: bool) -> WeakPrior:
     """A log rate is about the dispersion times the log of the mean, so it needs the wider prior."""
     log_mean = np.log((counts.sum() + 0.5) / len(counts))
     reach = _LOG_MEAN_REACH if by_mean else dispersion_reach(counts) * (1 + abs(log_mean))
     return WeakPrior.of(design, log_mean - np.mean(offset), reach)
-
-
-def log_dispersion_prior(design: Array) -> WeakPrior:
-    return WeakPrior.of(design, 0.0, _FLAT_REACH)
 
 
 def zero_prior(design: Array, counts: Array, offset: Array, is_hurdle: bool) -> WeakPrior:

@@ -16,8 +16,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_lrm._common import Array
 from pymc_lrm._densities import Quadratic, SecondOrder
-from pymc_lrm.cmp.likelihood import CountLikelihood
-from pymc_lrm.cmp.probabilities import count_totals
 from pymc_lrm.data.observations import Data
 from pymc_lrm.distributions.cmp import ConwayMaxwellPoisson
 from pymc_lrm.family import pseudolikelihood
@@ -27,6 +25,8 @@ from pymc_lrm.family.patterns import Patterns
 from pymc_lrm.family.rows import RowFamily
 from pymc_lrm.inference.terms.drafts import Draft, Request, stack_parameters
 from pymc_lrm.inference.terms.prior_reading import prior_moments
+from pymc_lrm.laws.base import count_totals
+from pymc_lrm.laws.likelihood import CountLikelihood
 from pymc_lrm.likelihood.base import LogLikelihood
 from pymc_lrm.loss.choice import Choice, choose
 from pymc_lrm.loss.direct.newton import locate

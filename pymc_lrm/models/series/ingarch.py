@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array, NoDistributionError, listing, real_number
-from pymc_lrm.cmp.count_rows import CountRows, placed
 from pymc_lrm.cmp.draws import draw_counts
-from pymc_lrm.cmp.probabilities import Links
 from pymc_lrm.data import inputs
 from pymc_lrm.data.alignment import in_fitted_order, row_labels
 from pymc_lrm.data.chunks import is_lazy, side_by_side
@@ -22,6 +20,9 @@ from pymc_lrm.family.protocols import HasCountRows, Modelled
 from pymc_lrm.family.rows import RowFamily
 from pymc_lrm.family.sites import Sites
 from pymc_lrm.inference.terms.drafts import Draft, DraftsTerm, Request, plain_draft
+from pymc_lrm.laws.base import Links
+from pymc_lrm.laws.cmp import CMPLaw
+from pymc_lrm.laws.rows import CountRows, placed
 from pymc_lrm.models.series import paths
 from pymc_lrm.models.series.feedback import draft_with_feedback
 from pymc_lrm.models.series.timeline import Timeline, order_of_time_notes, read_lags, series_sites
@@ -179,7 +180,7 @@ class CMPINGARCH(RowFamily, HasCountRows, DraftsTerm):
         design = timeline.design(paths.feedback_of(data))
         size = design.shape[1]
         designs = placed(design[:, :-1], 0, size), placed(np.ones((len(design), 1)), size - 1, size)
-        rows = CountRows.of(Links(), designs, [design[:, -1], 0.0])
+        rows = CountRows.of(Links(CMPLaw), designs, [design[:, -1], 0.0])
         return Modelled(rows, data.values[timeline.places], timeline.places)
 
     def blank(self, size: Any, rng: np.random.Generator) -> Data:

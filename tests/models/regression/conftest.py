@@ -1,21 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import brentq
-from scipy.special import expit, gammaln, softmax
-
-STATES = np.arange(150)
-FACTORIALS = gammaln(STATES + 1)
+from support import cmp_probabilities, with_zeros
 
 
 def _probabilities(location, dispersion, log_odds=-np.inf, by_mean=True, truncated=False):
-    def count_part(log_rate):
-        return softmax(STATES * log_rate - dispersion * FACTORIALS)
-
-    if by_mean:
-        location = brentq(lambda a: np.log(count_part(a) @ STATES) - location, -40, 40, xtol=1e-13)
-    chances = count_part(location) * (truncated <= STATES)
-    return expit(log_odds) * (STATES == 0) + expit(-log_odds) * chances / chances.sum()
+    return with_zeros(cmp_probabilities(location, dispersion, by_mean), log_odds, truncated)
 
 
 @pytest.fixture

@@ -2,38 +2,53 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
-from support import assert_frequencies
+from scipy import sparse, stats
+from scipy.special import binom
+from support import assert_frequencies, cmp_probabilities, with_zeros
 
-from pymc_lrm.cmp.count_rows import CountRows
-from pymc_lrm.cmp.law import CountLaw
-from pymc_lrm.cmp.likelihood import CountLikelihood
-from pymc_lrm.cmp.probabilities import Links
+from pymc_lrm.laws.base import Links
+from pymc_lrm.laws.choice import LAWS
+from pymc_lrm.laws.distributions import RowDistributions
+from pymc_lrm.laws.likelihood import CountLikelihood
+from pymc_lrm.laws.rows import CountRows
 
 STATES = np.arange(150)
-VARIANTS = {
-    "rate": Links(),
-    "mean": Links(by_mean=True),
-    "log dispersion": Links(by_mean=True, log_dispersion=True),
-    "inflated": Links(by_mean=True, adds_zeros=True),
-    "hurdle": Links(True, True, adds_zeros=True, is_truncated=True),
-    "truncated": Links(is_truncated=True),
+BY_MEAN = {
+    "plain": {},
+    "log dispersion": {"log_dispersion": True},
+    "inflated": {"adds_zeros": True},
+    "hurdle": {"log_dispersion": True, "adds_zeros": True, "is_truncated": True},
+    "truncated": {"is_truncated": True},
 }
+VARIANTS = {
+    f"{name}, {variant}": Links(law, by_mean=True, **options)
+    for name, law in LAWS.items()
+    for variant, options in BY_MEAN.items()
+} | {"rate": Links(LAWS["cmp"]), "truncated rate": Links(LAWS["cmp"], is_truncated=True)}
 pytestmark = pytest.mark.parametrize("links", VARIANTS.values(), ids=VARIANTS)
 
 
 @pytest.fixture
-def obvious(links, probabilities):
+def obvious(links):
     def at(predictors):
-        dispersion = np.exp(predictors[1]) if links.log_dispersion else predictors[1]
-        log_odds = predictors[2] if links.adds_zeros else -np.inf
-        return probabilities(predictors[0], dispersion, log_odds, links.by_mean, links.is_truncated)
+        location, spread = predictors[:2]
+        if links.law.name == "poisson":
+            chances = stats.poisson.pmf(STATES, np.exp(location))
+        elif links.law.name == "negative_binomial":
+            size = np.exp(spread) if links.log_dispersion else 1 / np.expm1(spread)
+            odds = np.exp(location) / size
+            chances = binom(STATES + size - 1, STATES) * (odds / (1 + odds)) ** STATES
+        else:
+            chances = cmp_probabilities(
+                location, np.exp(spread) if links.log_dispersion else spread, links.by_mean
+            )
+        return with_zeros(chances, predictors[2] if links.adds_zeros else -np.inf, links.is_truncated)
 
     return at
 
 
 def law_at(links, predictors, rows):
-    return CountLaw(links, np.repeat(np.array(predictors[: links.predictors])[:, None], rows, axis=1))
+    return RowDistributions(links, np.repeat(np.array(predictors[: links.predictors])[:, None], rows, axis=1))
 
 
 def slopes_of(function, point):
@@ -63,8 +78,9 @@ def test_the_information_is_the_variance_of_the_score(links, obvious):
     chances = obvious(predictors)[seen]
     scores = slopes_of(lambda x: np.log(obvious(x)[seen]), predictors)
     zero = obvious(predictors)[:1]
+    interpolated = 1e-4 if links.law.name == "negative_binomial" else 1e-7
     found = law_at(links, predictors, 1).information(zero, 1 - zero)[..., 0]
-    np.testing.assert_allclose(found, (scores * chances) @ scores.T, atol=1e-6)
+    np.testing.assert_allclose(found, (scores * chances) @ scores.T, atol=1e-6, rtol=interpolated)
 
 
 @pytest.mark.parametrize("width", [4, 900])
@@ -87,7 +103,7 @@ def test_the_likelihood_of_weighted_rows_of_which_some_are_alike(links, obvious,
     value, gradient, information = likelihood.second_order(padded(eta))
     assert value == pytest.approx(total(eta), abs=1e-5)
     np.testing.assert_allclose(gradient, padded(slopes_of(total, eta)), atol=1e-3)
-    each = rows.law(padded(eta)).information(weights * (counts == 0), weights * (counts > 0))
+    each = rows.at(padded(eta)).information(weights * (counts == 0), weights * (counts > 0))
     expected = np.einsum("aij,abi,bik->jk", covariates, each, covariates)
     assert sparse.issparse(information) == (width > 4)
     np.testing.assert_allclose(sparse.csr_array(information).toarray()[:3, :3], expected, rtol=1e-6)

@@ -1,8 +1,8 @@
 """The exact likelihood of independent counts, in time that is linear in their distinct rows.
 
-A row's predictors are linear in η, and give its location and dispersion. `interpolate` reads its log rate and
-log Z, with their derivatives, from the shared table. `log_probabilities` adds any extra zeros and truncation.
-`_log_density` does that for all rows in one compiled call, with the gradient.
+A row's predictors are linear in η. The law's kernel turns them into its terms, and is called by address, so
+that this one serves every law. `log_probabilities` adds any extra zeros and truncation. `_log_density` does
+all that for all rows in one compiled call, with the gradient.
 """
 
 import math
@@ -15,15 +15,15 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._densities import SecondOrder
-from pymc_lrm._jit import vector_kernel
+from pymc_lrm._jit import call_density, vector_kernel
 from pymc_lrm._linalg import MOST_DENSE, Entries, dense
-from pymc_lrm.cmp.count_rows import CountRows
-from pymc_lrm.cmp.probabilities import Links, count_totals, log_probabilities
-from pymc_lrm.cmp.table import Table, interpolate, shared_table
+from pymc_lrm.laws.base import TERMS, ZEROS, count_totals
+from pymc_lrm.laws.probabilities import log_probabilities
+from pymc_lrm.laws.rows import CountRows
 from pymc_lrm.likelihood.base import LogLikelihood
-from pymc_lrm.likelihood.compiled import CompiledDensity
+from pymc_lrm.likelihood.compiled import Addresses, CompiledDensity
 
-# Where one row stands for more observations than this, or for a larger total, the table's error would add up.
+# Where one row stands for more observations than this, or for a larger total, a table's error would add up.
 _MOST_OBSERVATIONS = 1e4
 _MOST_TOTAL = 1e6
 _FULL = 0.2  # the share of rows from which on a column is quicker with its zeros written out
@@ -37,12 +37,18 @@ class CountLikelihood(LogLikelihood):
 
     @classmethod
     def of(cls, rows: CountRows, counts: Array, weights: Array | None) -> "CountLikelihood":
-        """Rows with one distribution are merged."""
+        """Rows with one distribution are merged, or if their law needs each count, those that share it."""
         weights = np.ones(len(counts)) if weights is None else weights
         seen = np.flatnonzero(weights)
         _, first, merged = np.unique(rows.keys()[seen], return_index=True, return_inverse=True)
+        ranks = first  # the data's own order, in which neighbouring rows often share a group
+        if not rows.links.law.adds_up:
+            values = np.unique(counts[seen], return_inverse=True)[1]
+            ranks, first, merged = np.unique(
+                first[merged] * len(seen) + values, return_index=True, return_inverse=True
+            )
         totals = np.array([np.bincount(merged, (weights * part)[seen]) for part in count_totals(counts)])
-        order = np.argsort(first)  # the data's own, in which neighbouring rows often share a group
+        order = np.argsort(ranks)
         return cls(rows.take(seen[first[order]]), totals[:, order])
 
     @property
@@ -52,9 +58,12 @@ class CountLikelihood(LogLikelihood):
 
     def compile(self) -> CompiledDensity:
         zeros, positives, counts, _ = self.totals
-        is_tabulated = np.max(zeros + positives) <= _MOST_OBSERVATIONS and counts.max() <= _MOST_TOTAL
-        table = (shared_table if is_tabulated else Table.of_sums)(self.rows.links.by_mean)
-        return CompiledDensity.of_kernel(_log_density, _in_blocks(self.rows, self.totals, table))
+        is_large = np.max(zeros + positives) > _MOST_OBSERVATIONS or counts.max() > _MOST_TOTAL
+        links = self.rows.links
+        law = CompiledDensity.of_kernel(*links.law.kernel(links, is_precise=bool(is_large)))
+        return CompiledDensity.of_kernel(
+            _log_density, _in_blocks(self.rows, self.totals, law.addresses), [law]
+        )
 
     def second_order(self, point: Array) -> SecondOrder:
         """With Fisher's information, which unlike the curvature is never negative.
@@ -62,14 +71,15 @@ class CountLikelihood(LogLikelihood):
         A barrier adds log ν. Where the likelihood falls exponentially from ν = 0, that has its moments.
         """
         value, gradient = self.value_and_gradient(point)
-        law = self.rows.law(point)
+        distributions = self.rows.at(point)
+        dispersions = distributions.predictors[1]
         with np.errstate(all="ignore"):
-            weights = law.information(*self.totals[:2])
+            weights = distributions.information(*self.totals[:2])
             if self.rows.has_barrier and value > -np.inf:
                 shares = self.totals[:2].sum(axis=0) / self.totals[:2].sum()
-                value += shares @ np.log(law.dispersion)
-                gradient = gradient + (shares / law.dispersion) @ self.rows.design_of(1)
-                weights[1, 1] += shares / law.dispersion**2
+                value += shares @ np.log(dispersions)
+                gradient = gradient + (shares / dispersions) @ self.rows.design_of(1)
+                weights[1, 1] += shares / dispersions**2
             information = self.rows.gram(weights)
         stored = scipy.sparse.csr_array if self.is_sparse else dense
         return SecondOrder(value, gradient, stored(information))
@@ -88,14 +98,15 @@ class SummedCounts:
         return CountLikelihood.of(self.rows, self.counts, self.weights)
 
     def pointwise(self, eta: Array) -> Array:
-        return self.rows.law(eta).log_probability(self.counts)
+        return self.rows.at(eta).log_probability(self.counts)
 
 
 class _Blocks(NamedTuple):
     """The rows in blocks of one length, which is each array's last axis. Padding has totals of 0."""
 
-    links: Links
-    table: Table
+    law: Addresses
+    adds_zeros: bool
+    is_truncated: bool
     offsets: Array  # by block and predictor
     totals: Array
     # The design is some full columns, each of one predictor and one entry of η, and then all else.
@@ -106,7 +117,7 @@ class _Blocks(NamedTuple):
     other_starts: Array  # of each block
 
 
-def _in_blocks(rows: CountRows, totals: Array, table: Table) -> _Blocks:
+def _in_blocks(rows: CountRows, totals: Array, law: Addresses) -> _Blocks:
     size = rows.design.shape[1]
     blocks = math.ceil(len(rows) / _BLOCK)
     length = math.ceil(len(rows) / blocks)
@@ -133,8 +144,9 @@ def _in_blocks(rows: CountRows, totals: Array, table: Table) -> _Blocks:
     others = Entries(places[order], entries.columns[rest[order]], entries.values[rest[order]])
     full_predictors, full_places = np.divmod(np.flatnonzero(is_full_key), size)
     return _Blocks(
-        links=rows.links,
-        table=table,
+        law=law,
+        adds_zeros=rows.links.adds_zeros,
+        is_truncated=rows.links.is_truncated,
         offsets=blocked(padded.offset),
         totals=blocked(np.hstack([totals, np.zeros((4, padding))])),
         full=blocked(full),
@@ -151,7 +163,8 @@ def _log_density(blocks: _Blocks, eta: Array, gradient: Array) -> float:
     _, width, length = blocks.offsets.shape
     flat = np.empty(width * length)
     predictors = flat.reshape(width, length)
-    dispersions = np.empty(length)
+    inputs = np.empty((TERMS, length))
+    terms = np.empty((TERMS, length))
     total = 0.0
     gradient[:] = 0.0
 
@@ -169,13 +182,13 @@ def _log_density(blocks: _Blocks, eta: Array, gradient: Array) -> float:
         for k in others:
             flat[rows[k]] += entries[k] * eta[columns[k]]
 
-        for i in range(length):
-            dispersions[i] = predictors[1, i]
-        if blocks.links.log_dispersion:
+        totals = blocks.totals[block]
+        for own in range(TERMS):
+            source = predictors[own] if own < ZEROS else totals[own - ZEROS]
             for i in range(length):
-                dispersions[i] = math.exp(dispersions[i])
-        table = interpolate(blocks.table, predictors[0], dispersions)
-        values = log_probabilities(blocks.links, predictors, dispersions, table, blocks.totals[block])
+                inputs[own, i] = source[i]
+        call_density(blocks.law, inputs.reshape(-1), terms.reshape(-1))
+        values = log_probabilities(blocks.adds_zeros, blocks.is_truncated, predictors, terms, totals)
         for i in range(length):
             total += values[i]
 

@@ -10,9 +10,9 @@ import scipy
 
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import dense, is_sparse
-from pymc_lrm.cmp.law import CountLaw
-from pymc_lrm.cmp.probabilities import Links
 from pymc_lrm.data.tables import row_keys, sparse_row_keys
+from pymc_lrm.laws.base import Links
+from pymc_lrm.laws.distributions import RowDistributions
 
 _DENSE = 40_000  # entries, up to which a product is quicker with the zeros written out
 
@@ -48,9 +48,11 @@ class CountRows:
     def predictors(self, eta: Array) -> Array:
         return (self._matrix @ eta + self.offset).reshape(self.links.predictors, -1)
 
-    def law(self, eta: Array, repeats: Array | None = None) -> CountLaw:
+    def at(self, eta: Array, repeats: Array | None = None) -> RowDistributions:
         predictors = self.predictors(eta)
-        return CountLaw(self.links, predictors if repeats is None else np.repeat(predictors, repeats, axis=1))
+        return RowDistributions(
+            self.links, predictors if repeats is None else np.repeat(predictors, repeats, axis=1)
+        )
 
     def gram(self, weights: Array) -> Any:
         """A matrix for each row, by pair of predictors, as one on η. It is sparse unless it is small."""

@@ -1,0 +1,1 @@
+"""The laws of independent counts with linear predictors, and their likelihood."""
