@@ -29,6 +29,7 @@ bench: $(ENV)
 	cd benchmarks && for script in peers exact exact_calibration result_check regression startup scale cluster; do $(BIN)/python $$script.py || exit; done
 	cd benchmarks && $(BIN)/python gibbs.py $(if $(DATA),$(abspath $(DATA))/brca10.csv)
 	cd benchmarks && $(BIN)/python mixed_models.py $(abspath $(DATA))
+	cd benchmarks && $(BIN)/python count_data_sets.py $(abspath $(DATA))
 	cd benchmarks && $(BIN)/python library_nuts.py $(abspath $(DATA))
 	cd benchmarks && $(BIN)/python edge_selection.py $(if $(DATA),$(abspath $(DATA))/wenchuan.csv)
 	cd benchmarks && $(BIN)/python networks.py $(abspath $(DATA))

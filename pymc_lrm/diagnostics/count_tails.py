@@ -49,7 +49,5 @@ def other_advice(law: type[Law], failed: pd.Series) -> str:
     if not failed.index.isin(_SPREADS).any():
         return ""
     if law.can_be_narrower:
-        return (
-            "The counts are less spread than the model's. Look for a covariate that acts other than linearly."
-        )
+        return "The counts have a lighter upper tail than the model. Give the dispersion terms."
     return 'The counts have a lighter upper tail than the model. Compare it with family="cmp".'

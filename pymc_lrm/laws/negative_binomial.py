@@ -37,7 +37,7 @@ from pymc_lrm.laws.base import (
 _REACH = 2.0  # of the overdispersion's prior, which puts 95% on sizes above 0.02, and 4% above 10
 _LEAST = 1e-12  # an α that stands for 0 where the size must be finite
 _MULTIPLIED = 16  # factors of the product, beyond which Stirling's series is exact to twelve digits
-_REMEMBERED = 256  # products, since most rows share their size and many their count
+_REMEMBERED = 128  # products, since most rows share their size and many their count
 _LOG_EXCESSES = np.arange(-10, 24.1, 0.5)  # of αμ
 _LOG_ALPHAS = np.arange(-6, 8.1, 0.5)
 
@@ -169,7 +169,7 @@ def _terms(arguments: tuple[bool], flat_inputs: Array, flat_terms: Array) -> flo
     terms = flat_terms.reshape(TERMS, -1)
     products = np.full((_REMEMBERED, 4), -1.0)  # the count and α of each, and its value and derivative
     location = spread = math.nan
-    alpha = gain = mean = shrunk = log_odds = log_sum = log_sum_slope = 0.0
+    alpha = gain = mean = shrinkage = shrunk = log_odds = log_sum = log_sum_slope = 0.0
 
     for i in range(inputs.shape[1]):
         if inputs[SPREAD, i] != spread:
@@ -181,7 +181,8 @@ def _terms(arguments: tuple[bool], flat_inputs: Array, flat_terms: Array) -> flo
             location = inputs[LOCATION, i]
             mean = math.exp(floored(location))
             ratio, slope = _log_ratio(alpha * mean)
-            shrunk = mean / (1 + alpha * mean)
+            shrinkage = 1 / (1 + alpha * mean)
+            shrunk = mean * shrinkage
             log_odds = floored(location) - alpha * mean * ratio
             log_sum, log_sum_slope = mean * ratio, gain * mean * mean * slope
         terms[LOG_SUM, i] = log_sum
@@ -189,12 +190,12 @@ def _terms(arguments: tuple[bool], flat_inputs: Array, flat_terms: Array) -> flo
         terms[LOG_SUM + 2, i] = log_sum_slope
 
         positives, counts = inputs[POSITIVES, i], inputs[COUNTS, i]
-        count = np.rint(counts / positives) if positives else 0.0
+        count = counts if positives in (0.0, 1.0) else np.rint(counts / positives)
         slot = int(count) & (_REMEMBERED - 1)
         if products[slot, 0] != count or products[slot, 1] != alpha:
             products[slot, 0], products[slot, 1] = count, alpha
             products[slot, 2], products[slot, 3] = _log_product(count, alpha)
         terms[LOG_WEIGHT, i] = counts * log_odds + positives * products[slot, 2] - inputs[FACTORIALS, i]
-        terms[LOG_WEIGHT + 1, i] = counts * shrunk / mean
+        terms[LOG_WEIGHT + 1, i] = counts * shrinkage
         terms[LOG_WEIGHT + 2, i] = gain * (positives * products[slot, 3] - counts * shrunk)
     return 0.0

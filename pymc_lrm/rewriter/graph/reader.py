@@ -13,6 +13,7 @@ import pytensor
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.transforms import LogOddsTransform, LogTransform
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import ancestors
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -201,6 +202,8 @@ class ModelReader(Dependencies):
         if is_packaged(op):
             inner = dict(zip(op.inner_inputs, inputs, strict=True))
             return [self._value(output, inner) for output in op.inner_outputs]
+        if isinstance(op, Blockwise) and type(op.core_op) is ViewOp:  # which names a Deterministic
+            return inputs
         if isinstance(op, Blockwise) and not op.batch_ndim(node):
             return self.perform(op.core_op.make_node(*(operand.type() for operand in node.inputs)), inputs)
         if isinstance(op, _SELF_LINKING):
