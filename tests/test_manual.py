@@ -1,6 +1,7 @@
 """Every Python block of the README and the manual runs, and gives what the text around it says."""
 
 import re
+import warnings
 from functools import partial
 
 import arviz as az
@@ -111,6 +112,7 @@ def regression(names):
     kept = draws_of(idata, "coef")[:, names["effects"].posterior.draw.values, 1:]
     np.testing.assert_allclose(ratios, np.exp(kept), rtol=1e-4)  # the link is the log of the mean
     assert stated("regression.md", "exp(−0.4) = #") == round(np.exp(-0.4), 2)
+    assert list(az.compare(names["fits"]).index) == ["negative_binomial", "cmp", "poisson"]
     assert set(lrm.explain(names["poisson"]).routes.values()) == {"gibbs"}
     assert_same_posterior(names["by_rate"], by_nuts(names, names["by_rate"]), ["coef", "nu", "sigma"])
     ours = lrm.sample(model=lrm.regression("visits ~ arm", names["data"][:100]), **QUIET)
@@ -203,6 +205,7 @@ def large_data(names):
     assert_finds_the_truth(fit.mean, np.sqrt(fit.cov.diagonal()), 0.0)
 
 
+ANNOUNCED_WARNINGS = {"regression.md": ['family="negative_binomial"'] * 2}
 CLAIMS = {
     "README.md": readme,
     "calibration.md": calibration,
@@ -222,7 +225,7 @@ CLAIMS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if python_blocks(text)])
-def test_a_pages_code_runs_without_warnings_and_bears_out_its_text(page, tmp_path, monkeypatch):
+def test_a_pages_code_runs_with_no_unannounced_warning_and_bears_out_its_text(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"sampled": []}
     sample = lrm.sample
@@ -232,9 +235,15 @@ def test_a_pages_code_runs_without_warnings_and_bears_out_its_text(page, tmp_pat
         return names["sampled"][-1][1]
 
     monkeypatch.setattr(lrm, "sample", recording)
-    for block in python_blocks(PAGES[page]):
-        exec(compile(block, page, "exec"), names)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", lrm.LRMWarning)
+        for block in python_blocks(PAGES[page]):
+            exec(compile(block, page, "exec"), names)
     plt.close("all")
+    raised = [str(each.message) for each in caught if each.category is lrm.LRMWarning]
+    announced = ANNOUNCED_WARNINGS.get(page, [])
+    assert len(raised) == len(announced), raised
+    assert all(part in message for part, message in zip(announced, raised, strict=True)), raised
     CLAIMS[page](names)
 
 
