@@ -5,6 +5,7 @@ of at most 1.3 times that of maximum likelihood.
 """
 
 import argparse
+import logging
 import re
 import sys
 import warnings
@@ -195,6 +196,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", default="", help="a regular expression for the settings' names")
     parser.add_argument("--cores", type=int)
     arguments = parser.parse_args()
+    logging.disable(logging.WARNING)  # of each short chain
     print("| Setting | Marginal | Joint | RMSE | RMSE over exact | Paper's recipe: marginal, joint, RMSE |")
     print("|---" * 6 + "|")
     met = []
