@@ -1,5 +1,7 @@
 """Quadratic log-densities, as every layer passes them around."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,4 +57,21 @@ class Quadratic(NamedTuple):
         gradient = self.value_and_gradient(point)[1]
         return SecondOrder(
             found.value, scale * found.gradient - gradient, scale * found.information - self.precision
+        )
+
+
+class Estimated(NamedTuple):
+    """A number and its Monte Carlo standard error."""
+
+    value: float
+    error: float = 0.0
+
+    def times(self, factor: float) -> "Estimated":
+        return Estimated(factor * self.value, abs(factor) * self.error)
+
+    @staticmethod
+    def total(parts: Sequence["Estimated"]) -> "Estimated":
+        """Of independent estimates."""
+        return Estimated(
+            float(sum(part.value for part in parts)), math.hypot(*(part.error for part in parts))
         )

@@ -247,20 +247,21 @@ class JointPrior:
             atoms[:, number] = rng.beta(odds[0] + included.sum(axis=1), odds[1] + (~included).sum(axis=1))
 
     def read(self, rng: np.random.Generator, atoms: Array) -> State:
-        """The state at these atoms. The model does not store the latent variances, so they are drawn."""
-        log_scales = np.log(atoms[self._scales])
-        values = atoms[self.coefficients]
-        distance = np.abs((values - self._mean) / self._sd)[self._latent]
+        """The state at these atoms, or at each row. The latent variances are not stored, and so are drawn."""
+        log_scales = np.log(atoms[..., self._scales])
+        values = atoms[..., self.coefficients]
+        distance = np.abs((values - self._mean) / self._sd)[..., self._latent]
         nu = np.abs(self._mixing[self._latent])
         laplace = self._mixing[self._latent] == LAPLACE
         precisions = np.where(
             laplace,
             rng.wald(1 / np.maximum(distance, 1e-8), 1.0),
-            rng.gamma((nu + 1) / 2) * 2 / (nu + distance**2),
+            rng.gamma((nu + 1) / 2, size=distance.shape) * 2 / (nu + distance**2),
         )
-        arctanhs = scipy.special.logit(atoms[self._partials]) / 2
-        standard = np.concatenate([log_scales - np.log(self._scale_units), -np.log(precisions), arctanhs])
-        return State(values * np.exp(self._exponents @ log_scales), standard, atoms[self._switches] > 0)
+        arctanhs = scipy.special.logit(atoms[..., self._partials]) / 2
+        standard = [log_scales - np.log(self._scale_units), -np.log(precisions), arctanhs]
+        slab = values * np.exp(self._exponents @ log_scales.T).T
+        return State(slab, np.concatenate(standard, axis=-1), atoms[..., self._switches] > 0)
 
 
 def _latent_variance(nu: float) -> ScalePrior:

@@ -43,7 +43,8 @@ class Independent:
 
     def read(self, atoms: Array, values: Array) -> None:
         location, scale = self._maps
-        atoms[self.numbers.ravel()] = (np.ravel(values) - location(atoms)) / scale(atoms)
+        flat = np.reshape(values, (*atoms.shape[:-1], self.numbers.size))
+        atoms[..., self.numbers.ravel()] = (flat - location(atoms)) / scale(atoms)
 
     def has_positive_scales(self, atoms: Array) -> bool:
         return bool(np.all(self._maps[1](atoms) > 0))
@@ -83,9 +84,11 @@ class Blending:
         return self._offset(atoms).reshape(mixed.shape) + mixed
 
     def entries(self, atoms: Array, values: Array) -> Array:
-        centred = (np.ravel(values) - self._offset(atoms)).reshape(*self.offset.shape, 1)
+        draws = atoms.shape[:-1]
+        centred = np.reshape(values, (*draws, -1)) - self._offset(atoms)
+        centred = centred.reshape(*draws, *self.offset.shape, 1)
         if poly.is_random(self.loading):
-            return np.linalg.solve(self._loading_at(atoms), centred)
+            return np.linalg.solve(self._loading_at(np.atleast_2d(atoms)[0]), centred)
         return self._fixed_inverse @ centred
 
 
@@ -114,7 +117,10 @@ class StandardForm:
         return np.exp(self.affine_values(atoms)) if self.exponentiated else self.affine_values(atoms)
 
     def read(self, atoms: Array, value: Array) -> None:
-        """Set its own atoms from its value, in place. Those of its parents must be set already."""
+        """Set its own atoms from its value, in place. Those of its parents must be set already.
+
+        Both may have the draws along a first axis.
+        """
         value = np.log(value) if self.exponentiated else value
         self.independent.read(atoms, value if self.mixing is None else self.mixing.entries(atoms, value))
 

@@ -140,6 +140,11 @@ class Structure:
             form.read(atoms, values[variable])
         return atoms
 
+    def states(self, rng: np.random.Generator, values: Mapping[Variable, Array], blank: Array) -> State:
+        """The inverse of `values`."""
+        size = len(values[self.variables[0]])
+        return self.prior.read(rng, self.atoms_at(values, np.tile(blank, (size, 1))))
+
     def moved_to(self, rng: np.random.Generator, state: State, initial: Mapping[Variable, Array]) -> State:
         """The state with some variables set to a user's initial values. The other atoms stay as they are."""
         if not initial.keys() & self.forms.keys():
