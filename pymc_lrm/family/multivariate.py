@@ -111,7 +111,11 @@ class MultivariateFamily(RowFamily):
         if len(data.columns) == 1:
             return super().summed_likelihood(data)
         normaliser = self.normaliser(data)
-        return None if normaliser is None else _SummedRows(self, data, normaliser)
+        return None if normaliser is None else self.likelihood_under(data, normaliser)
+
+    def likelihood_under(self, data: Data, normaliser: Normaliser) -> SummedLikelihood | None:
+        """None if too many values are missing to sum over them."""
+        return _SummedRows(self, data, normaliser)
 
 
 def _count(data: Data) -> float:

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from pymc_lrm._common import Array
+from pymc_lrm.data.fingerprints import Fingerprint
 from pymc_lrm.data.observations import Data
 from pymc_lrm.family.patterns import Patterns
 from pymc_lrm.laws.base import Law
 from pymc_lrm.laws.cmp import CMPLaw
 from pymc_lrm.laws.rows import CountRows
+from pymc_lrm.likelihood.absolute import Anchor
 from pymc_lrm.likelihood.base import LogLikelihood
 from pymc_lrm.likelihood.simulator import Simulated, StatisticsChain
 
@@ -136,6 +138,21 @@ class CanBeDegenerate(ABC):
     @abstractmethod
     def degeneracy_findings(self, data: Data, etas: Array) -> list[str]:
         """A warning if it does so at these posterior draws."""
+
+
+class HasIndependenceModel(ABC):
+    """A family whose `Patterns` do not show where its sites are independent, or leave some sites out."""
+
+    @abstractmethod
+    def independence_model(self, data: Data, eta: Array) -> Anchor:
+        """Parameters under which the sites are independent, and from which η is soon reached."""
+
+
+class HasFingerprint(ABC):
+    """A family whose modelled values are not just all those of its data, or whose order has a meaning."""
+
+    @abstractmethod
+    def fingerprint(self, data: Data) -> Fingerprint: ...
 
 
 class HasMargins(ABC):

@@ -117,7 +117,7 @@ def sample(
     outcome.sampled.check_convergence()
     result = outcome.sampled.result
     annotate(result, _attributes(analysis, outcome) | {"sampling_time": time.perf_counter() - started})
-    return compute_log_likelihood(result, model) if pointwise else result
+    return compute_log_likelihood(result, model, random_seed=random_seed) if pointwise else result
 
 
 def _attributes(analysis: Analysis, outcome: Outcome) -> dict[str, Any]:

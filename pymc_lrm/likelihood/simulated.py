@@ -27,6 +27,7 @@ from pymc_lrm.likelihood.simulator import DegeneracyBoundary, Length, Run, Stati
 from pymc_lrm.likelihood.states import StatesLikelihood
 
 CHAINS = 4  # whatever the number of cores, which so cannot change a result
+MOST_WORK = 2e9  # site updates for one likelihood: about a minute
 _LEAST_BURN_IN = 5  # sweeps
 _BURN_IN_SHARE = 0.1
 

@@ -13,16 +13,16 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from pymc_lrm._ascent import LocalExpansion, expand_at_centre
 from pymc_lrm._common import Array
 from pymc_lrm._densities import SecondOrder
 from pymc_lrm.likelihood.base import LogLikelihood
-from pymc_lrm.likelihood.simulated import CHAINS, CumulantExpansion, Reweighting, RunPair
+from pymc_lrm.likelihood.phases import has_two_phases
+from pymc_lrm.likelihood.simulated import CHAINS, MOST_WORK, CumulantExpansion, Reweighting, RunPair
 from pymc_lrm.likelihood.simulator import DegeneracyBoundary
 from pymc_lrm.loss.estimate import PoorApproximation
-from pymc_lrm.loss.likelihood.search import MOST_WORK, NewtonSearch
+from pymc_lrm.loss.likelihood.search import NewtonSearch
 
 TOLERATED = 0.1  # the Monte Carlo error of a posterior mean, in standard deviations, beyond which we warn
 MOST_PARAMETERS = 1000  # since each run must estimate the covariance of every pair
@@ -54,9 +54,6 @@ class _Settings(NamedTuple):
     # Runs that are pooled by their cumulants.
     quick_sweeps: int = 60  # of each chain, in a batch
     correlated_batches: float = 2.0  # times their variance, beyond which that of whole chains is used
-    most_inflation: float = 2.0  # of a statistic's standard deviation, over what its central quantiles give
-    bimodal: float = 1.6  # its kurtosis less its squared skewness, which is 1.8 even for a uniform law
-    least_distinct: int = 20  # values, with fewer of which it has no shape to judge
     most_drift: float = 0.5  # standard deviations, beyond which third moments no longer describe the skew
 
 
@@ -269,7 +266,7 @@ def _error_about(expansion: CumulantExpansion, noise: float, draws: Array) -> fl
 def _phase_notes(expansion: CumulantExpansion) -> tuple[str, ...]:
     """Visits to another phase inflate the statistics' variance, which is the Gaussian's precision."""
     statistics = np.concatenate([run.kept for run in expansion.free.runs])
-    if not any(map(_has_two_phases, statistics.T)):
+    if not any(map(has_two_phases, statistics.T)):
         return ()
     return (
         PoorApproximation.of(
@@ -277,19 +274,6 @@ def _phase_notes(expansion: CumulantExpansion) -> tuple[str, ...]:
             "likelihood is far from Gaussian there, and these intervals are too narrow."
         ),
     )
-
-
-def _has_two_phases(values: Array) -> bool:
-    """Rare visits leave the central quantiles far narrower than the spread. Long ones make two modes.
-
-    The kurtosis less the squared skewness is 3 for Gaussian and Poisson values, and 1 for two points.
-    """
-    if len(np.unique(values)) < _SETTINGS.least_distinct:
-        return False
-    scores = (values - values.mean()) / values.std()
-    low, high = np.quantile(scores, scipy.special.ndtr([-1, 1]))
-    is_bimodal = np.mean(scores**4) - np.mean(scores**3) ** 2 < _SETTINGS.bimodal
-    return bool(is_bimodal or 0 < _SETTINGS.most_inflation * (high - low) / 2 < 1)
 
 
 def _skew_notes(

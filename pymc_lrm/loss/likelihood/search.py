@@ -16,10 +16,8 @@ import scipy
 from pymc_lrm._common import Array, NoDistributionError, NoExactPosteriorError
 from pymc_lrm._densities import Quadratic
 from pymc_lrm._linalg import independent_columns, lenient_cholesky, solve
-from pymc_lrm.likelihood.simulated import CHAINS, CumulantExpansion, SimulatorPool
+from pymc_lrm.likelihood.simulated import CHAINS, MOST_WORK, CumulantExpansion, SimulatorPool
 from pymc_lrm.loss.quadratic import Prior, submatrix
-
-MOST_WORK = 2e9  # site updates for one likelihood: about a minute
 
 _PAIRS = 128  # of draws, on opposite sides of the mean
 

@@ -16,6 +16,7 @@ from pymc_lrm.family.multivariate import MultivariateFamily
 from pymc_lrm.family.patterns import AnyPatterns, Patterns
 from pymc_lrm.family.protocols import HasEdges, HasMargins, Imputable, SummedLikelihood
 from pymc_lrm.family.sites import Sites, StateStatistics
+from pymc_lrm.likelihood.normalised import Normaliser
 from pymc_lrm.likelihood.simulator import StatisticsChain
 from pymc_lrm.models.items.incomplete import IncompleteRows, clamped_chain
 from pymc_lrm.models.items.items import Items
@@ -90,11 +91,9 @@ class ItemNetwork(MultivariateFamily, HasMargins, HasEdges, Imputable):
     def each_row(self, data: Data) -> Patterns:
         return self.tabulate(np.asarray(self.rows(data), dtype=float), data.counts, data)
 
-    def summed_likelihood(self, data: Data) -> SummedLikelihood | None:
+    def likelihood_under(self, data: Data, normaliser: Normaliser) -> SummedLikelihood | None:
         if data.missing is None:
-            return super().summed_likelihood(data)
-        if (normaliser := self.normaliser(data)) is None:
-            return None
+            return super().likelihood_under(data, normaliser)
         return IncompleteRows.of(self.items(data), self.rows(data), data, normaliser)
 
     def tracer(self, data: Data) -> StatisticsChain:

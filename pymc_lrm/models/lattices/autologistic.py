@@ -18,7 +18,8 @@ from pymc_lrm.family.base import Family, shape_of
 from pymc_lrm.family.dependence import MarkovField
 from pymc_lrm.family.finite_sites import spin_sites
 from pymc_lrm.family.patterns import Patterns
-from pymc_lrm.family.protocols import Simulable
+from pymc_lrm.family.protocols import HasIndependenceModel, Simulable
+from pymc_lrm.likelihood.absolute import Anchor
 from pymc_lrm.likelihood.simulator import Simulated, StatisticsChain
 from pymc_lrm.models.lattices.adjacency import NO_NEIGHBOURS, read_adjacency
 from pymc_lrm.models.lattices.site_graph import SiteGraph, neighbour_products, with_conditionals
@@ -26,7 +27,7 @@ from pymc_lrm.models.lattices.site_graph import SiteGraph, neighbour_products, w
 _COVARIATES_LIKE_A_SITE = 20  # adding up this many takes as long as updating a site
 
 
-class Autologistic(Family, Simulable):
+class Autologistic(Family, HasIndependenceModel, Simulable):
     """Spins s = ±1 on a graph, p(s) ∝ exp(Σ sᵢ·Xᵢ·coef + coupling·Σ sᵢsⱼ), with each edge counted once.
 
     ``observed`` is one value for each site, or a stack of such rows, with any two labels, as for `Ising`. A
@@ -211,6 +212,10 @@ class Autologistic(Family, Simulable):
                 partial(run, list(map(np.flatnonzero, self._is_seen(data)))), start, cost
             ),
         )
+
+    def independence_model(self, data: Data, eta: Array) -> Anchor:
+        logs = -np.logaddexp(0.0, -2 * self._spins(data) * (self._design(data) @ eta[:-1]))
+        return Anchor(np.append(eta[:-1], 0.0), float(logs[self._is_seen(data)].sum()))
 
     def summaries(self, data: Data) -> dict[str, float]:
         spins = self._spins(data)

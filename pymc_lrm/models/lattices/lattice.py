@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
 from pymc_lrm._common import Array, require_memory
 from pymc_lrm.data import inputs
@@ -19,7 +20,8 @@ from pymc_lrm.family.base import Family, shape_of
 from pymc_lrm.family.dependence import MarkovField
 from pymc_lrm.family.finite_sites import FiniteSites
 from pymc_lrm.family.patterns import Patterns
-from pymc_lrm.family.protocols import HiddenField, Hideable
+from pymc_lrm.family.protocols import HasIndependenceModel, HiddenField, Hideable
+from pymc_lrm.likelihood.absolute import Anchor
 from pymc_lrm.likelihood.simulator import Simulated, StatisticsChain
 from pymc_lrm.models.lattices.adjacency import NO_NEIGHBOURS
 from pymc_lrm.models.lattices.geometry import Geometry
@@ -29,7 +31,7 @@ from pymc_lrm.models.lattices.site_graph import NO_SITES, PottsForm, SiteGraph
 _FLOATS_FOR_A_SITE = 16.0  # the least that a simulation holds, with two neighbours
 
 
-class Lattice(Family, Hideable):
+class Lattice(Family, HasIndependenceModel, Hideable):
     """A Markov random field, or a stack of independent ones."""
 
     sweeps = 100
@@ -120,6 +122,15 @@ class Lattice(Family, Hideable):
         return replace(
             free, clamped=StatisticsChain(partial(run, np.flatnonzero(~data.missing)), start, start.size)
         )
+
+    def independence_model(self, data: Data, eta: Array) -> Anchor:
+        """With η's own fields, since a path that changed them would end on a flip of the whole lattice."""
+        data = data.expanded()
+        size = len(data.states)
+        uncoupled = np.append(eta[:-1], 0.0)
+        logs = scipy.special.log_softmax(self.field_statistics(np.eye(size), np.zeros(size), 0.0) @ uncoupled)
+        seen = self._present(data) if data.missing is None else self._present(data) * ~data.missing.ravel()
+        return Anchor(uncoupled, float(seen @ logs[_numbered(data)]))
 
     def _trace(
         self,

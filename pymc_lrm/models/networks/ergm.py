@@ -10,16 +10,26 @@ import scipy
 
 from pymc_lrm._common import Array, Seed, require_memory
 from pymc_lrm.data.alignment import are_names
+from pymc_lrm.data.fingerprints import Fingerprint
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data
 from pymc_lrm.family.base import Family, shape_of
 from pymc_lrm.family.dependence import Dependence, IndependentSites, SimulatedDependence
 from pymc_lrm.family.patterns import AnyPatterns, likelihood_of
-from pymc_lrm.family.protocols import CanBeDegenerate, Simulable, Summable, SummedLikelihood
+from pymc_lrm.family.protocols import (
+    CanBeDegenerate,
+    HasFingerprint,
+    HasIndependenceModel,
+    Simulable,
+    Summable,
+    SummedLikelihood,
+)
+from pymc_lrm.likelihood.absolute import Anchor
 from pymc_lrm.likelihood.base import LogLikelihood
 from pymc_lrm.likelihood.simulator import StatisticsChain
 from pymc_lrm.models.networks import dyads, simulation
 from pymc_lrm.models.networks.degeneracy import dense_phase_findings
+from pymc_lrm.models.networks.evidence import fingerprint_of, independent_ties
 from pymc_lrm.models.networks.formula import BUILT_IN, parse_formula
 from pymc_lrm.models.networks.joining import joined
 from pymc_lrm.models.networks.node_tables import node_table
@@ -28,7 +38,7 @@ from pymc_lrm.models.networks.space import MOST_AS_MATRIX, Space
 from pymc_lrm.models.networks.summaries import distributions
 
 
-class ERGM(Family, CanBeDegenerate, Simulable, Summable):
+class ERGM(Family, CanBeDegenerate, HasFingerprint, HasIndependenceModel, Simulable, Summable):
     """Networks with p(y) ∝ exp(coef·T(y)), where a formula lists the statistics T and every tie is 0 or 1.
 
     ``observed`` is a networkx graph, a dense or sparse adjacency matrix, an edge list, or a list of those for
@@ -179,6 +189,12 @@ class ERGM(Family, CanBeDegenerate, Simulable, Summable):
 
     def tracer(self, data: Data) -> StatisticsChain:
         return simulation.tracer(data.states, data.states.ties_of(data.values))
+
+    def independence_model(self, data: Data, eta: Array) -> Anchor:
+        return independent_ties(data.states)
+
+    def fingerprint(self, data: Data) -> Fingerprint:
+        return fingerprint_of(data.states)
 
     def degeneracy_findings(self, data: Data, etas: Array) -> list[str]:
         return dense_phase_findings(data.states, etas)

@@ -26,6 +26,7 @@ class _Settings(NamedTuple):
     always_whole: int = 2000  # dyads, up to which a replicate may be the complete network
     most_ties: int = 5_000_000  # of any replicate
 
+    settling: int = 20  # sweeps, in which independent ties reach their density
     stages: int = 4  # of a replicate, each with sweeps to suit the ties that it starts with
     proposal_cost: int = 6  # in updates of a lattice's site
     scored: int = 200  # networks for the sandwich, which give a standard error to about 5%
@@ -44,6 +45,14 @@ def _bounded(space: Space, ties: Array) -> Chain:
 
 def _has_run_away(chain: Chain, ties: Array) -> bool:
     return chain.most_ties < chain.space.dyads and len(ties) > 0.9 * chain.most_ties
+
+
+def is_within_reach(space: Space, eta: Array) -> bool:
+    """Whether networks at η stay well below the most ties that `tracer` lets them have."""
+    chain = _bounded(space, space.observed)
+    return not _has_run_away(
+        chain, chain.run(space.observed, eta, np.random.default_rng(0), _SETTINGS.settling).state
+    )
 
 
 def _run(

@@ -11,12 +11,13 @@ from pymc_lrm.cmp.draws import draw_counts
 from pymc_lrm.data import inputs
 from pymc_lrm.data.alignment import in_fitted_order, row_labels
 from pymc_lrm.data.chunks import is_lazy, side_by_side
+from pymc_lrm.data.fingerprints import Fingerprint, key_of_rows
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data, read_counts
-from pymc_lrm.data.tables import row_keys
+from pymc_lrm.data.tables import count_table, row_keys
 from pymc_lrm.family.base import shape_of
 from pymc_lrm.family.count_sites import count_summaries
-from pymc_lrm.family.protocols import HasCountRows, Modelled
+from pymc_lrm.family.protocols import HasCountRows, HasFingerprint, Modelled
 from pymc_lrm.family.rows import RowFamily
 from pymc_lrm.family.sites import Sites
 from pymc_lrm.inference.terms.drafts import Draft, DraftsTerm, Request, plain_draft
@@ -28,7 +29,7 @@ from pymc_lrm.models.series.feedback import draft_with_feedback
 from pymc_lrm.models.series.timeline import Timeline, order_of_time_notes, read_lags, series_sites
 
 
-class CMPINGARCH(RowFamily, HasCountRows, DraftsTerm):
+class CMPINGARCH(RowFamily, HasFingerprint, HasCountRows, DraftsTerm):
     """Counts with log λₜ = intercept + feedback·log λₜ₋₁ + Σₗ past_countₗ·log(1 + xₜ₋ₗ) + Xₜ·coef.
 
     η is ``intercept``, ``past_count``, any ``coef``, and ``dispersion``. The further parameter ``feedback``
@@ -182,6 +183,19 @@ class CMPINGARCH(RowFamily, HasCountRows, DraftsTerm):
         designs = placed(design[:, :-1], 0, size), placed(np.ones((len(design), 1)), size - 1, size)
         rows = CountRows.of(Links(CMPLaw), designs, [design[:, -1], 0.0])
         return Modelled(rows, data.values[timeline.places], timeline.places)
+
+    def fingerprint(self, data: Data) -> Fingerprint:
+        """Each modelled count is paired with the one before it, which may be only conditioned on."""
+        if is_lazy(data.values):
+            memory = self._lags.max()
+            pairs = side_by_side([data.values[memory:], data.values[memory - 1 : -1]])
+        else:
+            before = np.zeros(len(data.values))
+            for run in self.runs(data).values():
+                before[run[1:]] = data.values[run[:-1]]
+            pairs = np.column_stack([data.values, before])[self.timeline(data).places]
+        table, counts = count_table(pairs, None)
+        return Fingerprint.of(table[:, 0], counts, orders_or_first_counts=key_of_rows(table, counts))
 
     def blank(self, size: Any, rng: np.random.Generator) -> Data:
         known = next(iter(self._lengths.values()), None)

@@ -8,7 +8,7 @@ from scipy.stats import binom, entropy
 from support import all_states, load
 
 import pymc_lrm as lrm
-from pymc_lrm.loss.likelihood.run_design import _has_two_phases
+from pymc_lrm.likelihood.phases import has_two_phases
 from pymc_lrm.models.networks import degeneracy
 
 
@@ -48,7 +48,7 @@ def test_the_bound_is_below_the_enumerated_normaliser(rng):
 @pytest.mark.parametrize("share", [0.0, 0.01, 0.1, 0.5])
 def test_visits_to_another_phase_are_noticed_however_long(share, rng):
     ties = rng.poisson(np.where(rng.random(2000) < share, 290, 88))
-    assert _has_two_phases(ties) == (share > 0)
+    assert has_two_phases(ties) == (share > 0)
 
 
 @pytest.mark.parametrize("seed", range(1, 5))
