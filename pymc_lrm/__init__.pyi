@@ -18,6 +18,8 @@ from .family.finite_sites import FiniteSites as FiniteSites
 from .family.patterns import Patterns as Patterns
 from .family.protocols import Simulable as Simulable
 from .inference.conjugate import conjugate as conjugate
+from .inference.evidence.comparison import compare_evidence as compare_evidence
+from .inference.evidence.evidence import evidence as evidence
 from .inference.explain import explain as explain
 from .inference.fields.latent_field import LatentField as LatentField
 from .inference.fit import fit as fit

@@ -187,7 +187,20 @@ class PyMCJob:
         return pm.sample(random_seed=rng, **settings | {"initvals": middle, "init": "adapt_diag"}), rerun
 
 
-Job: TypeAlias = OwnJob | PyMCJob
+@dataclass(frozen=True)
+class FinishedJob:
+    """Exact draws that were made before, for a caller who needs the likelihoods as well."""
+
+    analysis: Analysis
+    result: Result
+
+    def run(self, seed: Seed, losses: Mapping[Term, TermLoss]) -> Sampled:
+        model = self.analysis.reader.model
+        values, _, size = flat_draws(self.result, model.free_RVs, model)
+        return Sampled(self.result, values, size, {})
+
+
+Job: TypeAlias = OwnJob | PyMCJob | FinishedJob
 
 
 def pilot_run(analysis: Analysis) -> Sampled:

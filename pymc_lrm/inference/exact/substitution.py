@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     diagnostics: dict[Term, dict[str, Any]]
     reason: str | None  # for replacing terms, if any were
     fallback: str = ""  # why terms that needed replacing were left as they stand
+    losses: Mapping[Term, TermLoss] = {}  # the likelihoods that took their place
 
 
 def sample_exactly(
@@ -43,13 +44,14 @@ def sample_exactly(
             job.analysis, term, exact[term].separated if term in exact else term.record.loss.separated
         )
 
-    def sample(found: Mapping[Term, ExactLikelihood]) -> tuple[Sampled, dict[Term, Any]]:
-        sampled = job.run(rng, {term: _loss(term, found.get(term)) for term in terms})
-        return sampled, {
-            term: sampled.of_term(term, reader).etas for term, own in found.items() if own.simulated
-        }
+    def sample(found: Mapping[Term, ExactLikelihood]) -> tuple[Outcome, dict[Term, Any]]:
+        losses = {term: _loss(term, found.get(term)) for term in terms}
+        sampled = job.run(rng, losses)
+        etas = {term: sampled.of_term(term, reader).etas for term, own in found.items() if own.simulated}
+        return Outcome(sampled, {}, reason, losses=losses), etas
 
-    sampled, reports = until_simulated(exact, sample)
+    outcome, reports = until_simulated(exact, sample)
+    sampled = outcome.sampled
     diagnostics = {}
     for term in terms:
         own = term.record.loss.diagnostics
@@ -60,7 +62,7 @@ def sample_exactly(
         for doubt in doubts:
             warn(doubt)
         diagnostics[term] = own | likelihood | chains | {"warnings": still_valid(own["warnings"]) + doubts}
-    return Outcome(sampled, diagnostics, reason)
+    return outcome._replace(diagnostics=diagnostics)
 
 
 def _likelihood(analysis: Analysis, term: Term, rng: np.random.Generator, shown: bool) -> ExactLikelihood:
@@ -83,7 +85,7 @@ def _loss(term: Term, found: ExactLikelihood | None) -> TermLoss:
     loss = term.record.loss
     if found is None:
         return OwnLikelihood(loss, loss.diagnostics)
-    return ExactLoss(found.likelihood, found.guide, loss.diagnostics)
+    return ExactLoss(found.likelihood, found.guide, loss.diagnostics, found.simulated is not None)
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ class ExactLoss(TermLoss):
     likelihood: LogLikelihood
     guide: Quadratic
     diagnostics: dict[str, Any]
+    is_simulated: bool = False  # and so without its constant
 
     is_exact = True
 

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Variable
 from pymc_lrm._common import listing
 from pymc_lrm.data.alignment import in_order
 from pymc_lrm.distributions.covariance import correlation_matrix, group_covariance, lkj_shapes
+from pymc_lrm.inference.evidence.vague_priors import as_default
 from pymc_lrm.laws.base import Parameter
 from pymc_lrm.models.regression.formula_family import FormulaDesign, FormulaRegression
 from pymc_lrm.models.regression.predictors import Grouping
@@ -91,7 +92,7 @@ class Variables:
         dims = (self._dim(f"{name}_dim", labels),)
         if name in self._chosen:
             return self._replaced(name, dims)
-        return pm.MvNormal(name, prior.mean, cov=prior.covariance, dims=dims)
+        return as_default(pm.MvNormal(name, prior.mean, cov=prior.covariance, dims=dims))
 
     def _dispersion(self, shared: Parameter, prior: WeakPrior) -> Variable:
         if shared.of_dispersion and "dispersion" in self._chosen:
@@ -99,7 +100,7 @@ class Variables:
         if shared.name in self._chosen:
             variable = self._replaced(shared.name, ())
         else:
-            variable = pm.HalfNormal(shared.name, np.sqrt(prior.covariance.item()))
+            variable = as_default(pm.HalfNormal(shared.name, np.sqrt(prior.covariance.item())))
         if shared.to_dispersion:
             pm.Deterministic("dispersion", shared.to_dispersion(variable))
         return variable
@@ -114,7 +115,9 @@ class Variables:
         if name in self._chosen:
             sd = self._replaced(name, dims)
         else:
-            sd = pm.HalfStudentT(name, nu=GROUP_FREEDOM, sigma=pool.units.squeeze(), dims=dims or None)
+            sd = as_default(
+                pm.HalfStudentT(name, nu=GROUP_FREEDOM, sigma=pool.units.squeeze(), dims=dims or None)
+            )
         if not grouping.is_correlated:
             return pm.Normal(grouping.name("effect"), 0.0, sd, dims=(levels, *dims))
         width = len(grouping.labels)
