@@ -33,6 +33,7 @@ bench: $(ENV)
 	cd benchmarks && $(BIN)/python library_nuts.py $(abspath $(DATA))
 	cd benchmarks && $(BIN)/python edge_selection.py $(if $(DATA),$(abspath $(DATA))/wenchuan.csv)
 	cd benchmarks && $(BIN)/python networks.py $(abspath $(DATA))
+	cd benchmarks && $(BIN)/python evidence.py $(abspath $(DATA))
 	cd benchmarks && $(BIN)/python latent_fields.py
 	cd benchmarks && $(BIN)/python coverage_study.py --more
 	cd benchmarks && $(BIN)/python random_models_study.py

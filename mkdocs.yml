@@ -9,6 +9,7 @@ nav:
   - Images and maps: images.md
   - Coming from R: coming-from-r.md
   - Closed form or exact?: closed-or-exact.md
+  - Which model?: which-model.md
   - Choosing a family: families.md
   - Priors and their routes: priors.md
   - Calibration: calibration.md

@@ -37,8 +37,8 @@ class Case(NamedTuple):
     graph: nx.Graph
 
 
-def real(folder: Path, name: str, kind: type) -> nx.Graph:
-    graph = kind()
+def real(folder: Path, name: str, is_directed: bool) -> nx.Graph:
+    graph = nx.DiGraph() if is_directed else nx.Graph()
     graph.add_nodes_from(pd.read_csv(folder / f"{name}_nodes.csv", index_col="id").to_dict("index").items())
     graph.add_edges_from(pd.read_csv(folder / f"{name}_edges.csv").to_numpy().tolist())
     return graph
@@ -59,13 +59,17 @@ def school(pupils: int) -> nx.Graph:
     return graph
 
 
-def ours(case: Case, seed: int, exact: bool = False) -> Any:
+def network_model(case: Case, seed: int) -> pm.Model:
     family = lrm.ERGM(case.formula)
-    with pm.Model(coords=family.coords(case.graph)):
+    with pm.Model(coords=family.coords(case.graph)) as model:
         coef = pm.Normal("coef", 0, 10, dims="coef_dim")
         quiet = lrm.Likelihood(progressbar=False)
         pm.LRMPotential("y", family, coef=coef, observed=case.graph, ratios=quiet, random_seed=seed)
-        return lrm.sample(exact=exact, random_seed=seed, progressbar=False)
+    return model
+
+
+def ours(case: Case, seed: int, exact: bool = False) -> Any:
+    return lrm.sample(model=network_model(case, seed), exact=exact, random_seed=seed, progressbar=False)
 
 
 def timed(job: Callable[[int], Any], seeds: int = SEEDS) -> tuple[float, list[Any]]:
@@ -137,8 +141,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     cases = {f"School of {pupils:,}": Case(SCHOOL, school(pupils)) for pupils in (200, 1500)}
     if arguments.folder:
-        cases["Monks"] = Case(MONKS, real(arguments.folder, "samplike", nx.DiGraph))
-        cases["Lawyers"] = Case(LAWYERS, real(arguments.folder, "lazega", nx.Graph))
+        cases["Monks"] = Case(MONKS, real(arguments.folder, "samplike", is_directed=True))
+        cases["Lawyers"] = Case(LAWYERS, real(arguments.folder, "lazega", is_directed=False))
     ours(Case("edges + gwesp(0.2)", nx.karate_club_graph()), 0, exact=True)
     if find_spec("ergmx") is None:
         print("ergmx is not installed, so it was not run.")

@@ -200,6 +200,13 @@ def exact_bayes(names):
     assert table.overlap.min() > 0.8
 
 
+def which_model(names):
+    factors = names["ranking"]["log_bayes_factor"]
+    assert list(factors.index) == ["closure", "factions", "chance"]
+    assert -factors["factions"] == pytest.approx(stated("which-model.md", "alone by # in the log"), abs=0.3)
+    assert az.compare(names["fits"]).index[0] == lrm.compare_evidence(names["support"]).index[0]
+
+
 def large_data(names):
     fit = lrm.fit(lrm.Potts(4, "periodic"), names["grid"])
     assert_finds_the_truth(fit.mean, np.sqrt(fit.cov.diagonal()), 0.0)
@@ -220,6 +227,7 @@ CLAIMS = {
     "questionnaires.md": questionnaires,
     "regression.md": regression,
     "series.md": series,
+    "which-model.md": which_model,
 }
 
 
