@@ -17,6 +17,7 @@ class Fingerprint(NamedTuple):
 
     counts: Mapping[float, float]  # how often each value occurs
     arrangements: Mapping[str, int] = {}
+    continuous: int = 0  # how many have a density, and not a probability
 
     @classmethod
     def of(cls, values: Array, counts: Array | None = None, **arrangements: int) -> "Fingerprint":
@@ -31,9 +32,8 @@ class Fingerprint(NamedTuple):
         for part in parts:
             counts.update(part.counts)
         kinds = [kind for kind in parts[0].arrangements if all(kind in part.arrangements for part in parts)]
-        return cls(
-            counts, {kind: sum(part.arrangements[kind] for part in parts) % _MODULUS for kind in kinds}
-        )
+        arrangements = {kind: sum(part.arrangements[kind] for part in parts) % _MODULUS for kind in kinds}
+        return cls(counts, arrangements, sum(part.continuous for part in parts))
 
     @property
     def size(self) -> int:
@@ -45,6 +45,8 @@ class Fingerprint(NamedTuple):
             return f"one models {self.size:,} values and the other {other.size:,}"
         if self.counts != other.counts:
             return "their values differ"
+        if self.continuous != other.continuous:
+            return "one gives a density to values to which the other gives a probability"
         for kind, key in self.arrangements.items():
             if other.arrangements.get(kind, key) != key:
                 return f"their {kind.replace('_', ' ')} differ"

@@ -53,8 +53,9 @@ def spread_findings(rows: CountRows, counts: Array, weights: Array, etas: Array)
         ]
     if not law.can_be_wider and z > _SETTINGS.sure_above and ratio > _SETTINGS.large_above:
         return [
-            f"The counts are more spread than Poisson ones, with about {ratio:,.1f} times their variance, so "
-            'the intervals are too narrow. Pass family="negative_binomial".'
+            f"The counts are more spread than Poisson ones, with about {ratio:.3g} times their variance, so "
+            'the intervals are too narrow. Pass family="negative_binomial". If the excess is in the zeros, '
+            'try zero_inflation="1" too, and see which passes lrm.goodness_of_fit.'
         ]
     return []
 

@@ -10,6 +10,13 @@ from pymc_lrm._common import listing, warn
 from pymc_lrm.inference.evidence.evidence import Evidence
 
 _DECISIVE = 1.0  # a log Bayes factor, below which Kass and Raftery see nothing worth a mention
+_ADVICE = {
+    "orders_or_first_counts": "A series models only the counts after its longest lag, so cut the first few "
+    "from one that has shorter lags.",
+    "earlier_waves": "The first waves are only conditioned on, so leave them out of a model that has no "
+    "past.",
+    "dropped_rows": "Drop the rows that any of the models lacks, before fitting them.",
+}
 
 
 def compare_evidence(evidences: Mapping[str, Evidence]) -> pd.DataFrame:
@@ -69,10 +76,11 @@ def _require_comparable(evidences: Mapping[str, Evidence]) -> None:
             raise TypeError(f"{name!r} must be a result of lrm.evidence, not {type(own).__name__}.")
     for first, second in combinations(evidences, 2):
         if difference := evidences[first]._data.difference(evidences[second]._data):
+            kinds = {*evidences[first]._data.arrangements, *evidences[second]._data.arrangements}
+            advice = " ".join(text for kind, text in _ADVICE.items() if kind in kinds)
             raise ValueError(
-                f"{first!r} and {second!r} are evidences of different data: {difference}. Fit all to the "
-                "same rows. A series models only the counts after its longest lag, so cut the first few from "
-                "one that has shorter lags."
+                f"{first!r} and {second!r} are evidences of different data: {difference}. "
+                f"{advice or 'Fit all to the same observations.'}"
             )
 
 

@@ -68,7 +68,7 @@ def evidence(
     """The marginal likelihood of a model under standard Bayes, with every constant.
 
     It is bridged from the closed form to exact draws. Where a likelihood is simulated, its normaliser is
-    carried along a path from a model of independent sites. The terms' loss options do not matter. Unlike a
+    carried along a path from a model of independent sites. The ratios and β of a term do not matter. Unlike a
     posterior, it depends on how wide the priors are, however many the data.
 
     Parameters

@@ -18,7 +18,10 @@ from pymc_lrm.rewriter.terms import TermRecord
 
 def fingerprint_of(analysis: Analysis) -> Fingerprint:
     reader = analysis.reader
-    parts = [Fingerprint.of(reader.constant(variable)) for variable in reader.observed]
+    parts = []
+    for variable in reader.observed:
+        own = Fingerprint.of(reader.constant(variable))
+        parts.append(own._replace(continuous=own.size if variable.dtype.startswith("float") else 0))
     return Fingerprint.joined(parts + [_of_term(term.record) for term in analysis.terms])
 
 
@@ -26,7 +29,7 @@ def _of_term(record: TermRecord) -> Fingerprint:
     family, data = record.family, record.data
     if isinstance(family, HasFingerprint):
         return family.fingerprint(data)
-    values = _numbered(data)
+    values = _numbered(data, keeps_counts=isinstance(family, RowFamily))
     if isinstance(family, RowFamily) or data.frequencies is not None or is_lazy(values):
         return _of_rows(values.reshape(len(values), -1), data)
     for gaps in (data.missing, data.absent):
@@ -37,10 +40,12 @@ def _of_term(record: TermRecord) -> Fingerprint:
     return Fingerprint.of(seen)
 
 
-def _numbered(data: Data) -> Array:
+def _numbered(data: Data, keeps_counts: bool) -> Array:
     """Labels count from 0, so that spins are the same data as their 0s and 1s."""
     if not isinstance(data.states, np.ndarray):
         return data.values
+    if keeps_counts and data.states.dtype.kind in "iuf" and data.states.min() >= 0:
+        return data.values  # as a family of counts or of ordinal answers would read them
     if is_lazy(data.values):
         return data.values.map_blocks(encode, data.states, dtype=np.int64)
     return encode(data.values, data.states)

@@ -109,7 +109,7 @@ def regression(
     covariates = [name for each in used for name in each.every]
     alone = [name for each in used for name in each.alone]
     columns = [response, *covariates, *offsets, *factors]
-    frame, case_weights, notes = _complete(data, columns, alone, weights, missing)
+    frame, case_weights, notes, dropped = _complete(data, columns, alone, weights, missing)
     counts = _counts(frame[response], links)
 
     predictors = {prefix: Predictor.fitted(prefix, side, frame) for prefix, side in sides.items()}
@@ -130,6 +130,7 @@ def regression(
         pools={each.name("effect"): each.pool(frame) for each in design.groupings},
         unchosen=unchosen(defaults, chosen, design),
         notes=notes + _unidentified(design, defaults),
+        dropped=dropped,
     )
     with threads_for(0), pm.Model(model=None) as model:
         parameters = Variables(regression, chosen, response).parameters()
@@ -176,6 +177,7 @@ class _Complete(NamedTuple):
     frame: pd.DataFrame
     weights: Array | None
     notes: tuple[str, ...]
+    dropped: Array  # the positions of the other rows
 
 
 def _complete(data: Any, names: list[str], alone: list[str], weights: Any, missing: str) -> _Complete:
@@ -201,7 +203,7 @@ def _complete(data: Any, names: list[str], alone: list[str], weights: Any, missi
         weights = np.asarray(inputs.case_weights(weights, len(frame), "weights"))[kept.index]
     if len(rows):
         notes += (f"Dropped {len(rows):,} of {len(frame):,} rows for missing values in {where}.",)
-    return _Complete(kept, weights, notes)
+    return _Complete(kept, weights, notes, rows)
 
 
 def _counts(column: pd.Series, links: Links) -> Array:

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_lrm._common import Array, listing
+from pymc_lrm.data.fingerprints import Fingerprint, key_of_rows
 from pymc_lrm.data.layout import Layout
 from pymc_lrm.data.observations import Data, read_counts
-from pymc_lrm.family.protocols import Modelled
+from pymc_lrm.family.protocols import HasFingerprint, Modelled
 from pymc_lrm.inference.terms.drafts import Draft, Request
 from pymc_lrm.laws.base import Law, Links, Parameter
 from pymc_lrm.laws.rows import CountRows, by_group, placed
@@ -109,7 +110,7 @@ def _members(grouping: Grouping, groups: pd.DataFrame) -> tuple[Array, Unseen]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FormulaRegression(Regression):
+class FormulaRegression(Regression, HasFingerprint):
     description: str
     design: FormulaDesign
     frame: pd.DataFrame  # complete, in plain types
@@ -119,12 +120,22 @@ class FormulaRegression(Regression):
     pools: Mapping[str, RandomEffects]
     unchosen: Sequence[str]  # the parameters that keep their default priors
     notes: tuple[str, ...]
+    dropped: Array  # the positions of the rows that had missing values
 
     def __repr__(self) -> str:
         return self.description
 
     def read(self, observed: Any, frequencies: Any) -> Data:
         return replace(read_counts(observed, frequencies, fractions=True), notes=self.notes)
+
+    def fingerprint(self, data: Data) -> Fingerprint:
+        """Two models that drop other rows may well be left with the same counts."""
+        own = Fingerprint.of(data.values, data.frequencies)
+        return (
+            own._replace(arrangements={"dropped_rows": key_of_rows(self.dropped[:, None])})
+            if len(self.dropped)
+            else own
+        )
 
     @property
     def count_law(self) -> type[Law]:

@@ -137,6 +137,37 @@ def test_other_data_are_not_compared():
     assert len(lrm.compare_evidence({"one": series(1, COUNTS[1:]), "two": series(2, COUNTS)})) == 2
 
 
+@doubtful
+def test_models_that_drop_other_rows_are_not_compared():
+    table = pd.DataFrame({"y": COUNTS, "x": np.sin(np.arange(200)), "z": np.cos(np.arange(200))})
+    first, second = np.flatnonzero(COUNTS == 2)[:2]
+    table.loc[first, "x"] = table.loc[second, "z"] = np.nan
+
+    def evidences(data):
+        models = {x: lrm.regression(f"y ~ {x}", data, family="poisson", missing="drop") for x in "xz"}
+        return {name: lrm.evidence(model, **QUIET) for name, model in models.items()}
+
+    with pytest.raises(ValueError, match="their dropped rows differ"):
+        lrm.compare_evidence(evidences(table))
+    assert len(lrm.compare_evidence(evidences(table.dropna()))) == 2
+
+
+@doubtful
+def test_two_families_of_the_same_answers_are_compared(rng):
+    answers = rng.integers(1, 3, (60, 3))
+    families = {"binary": lrm.IsingNetwork(), "ordinal": lrm.OrdinalNetwork()}
+    assert len(lrm.compare_evidence({name: evidence_of(x, answers) for name, x in families.items()})) == 2
+
+
+def test_a_density_is_not_compared_with_a_probability():
+    with pm.Model() as normal:
+        pm.Normal("y", 3, 1.7, observed=COUNTS)
+    evidences = {"normal": lrm.evidence(normal), "counts": lrm.evidence(counts_model(), **QUIET)}
+    assert evidences["normal"].log == pytest.approx(stats.norm.logpdf(COUNTS, 3, 1.7).sum())
+    with pytest.raises(ValueError, match="one gives a density"):
+        lrm.compare_evidence(evidences)
+
+
 @pytest.mark.filterwarnings("ignore:The counts are less spread")
 def test_a_vague_prior_that_decides_is_named():
     table = pd.DataFrame({"x": np.tile([-1.0, 1.0], 100), "y": np.tile([2, 3, 3, 3, 3, 3, 3, 4], 25)})
