@@ -17,6 +17,7 @@ from pymc_lrm.inference.evidence.integrals import Parts
 from pymc_lrm.inference.evidence.modelled_data import fingerprint_of, require_same_data
 from pymc_lrm.inference.evidence.refusals import require_evidence
 from pymc_lrm.inference.evidence.vague_priors import VaguePriors
+from pymc_lrm.inference.exact.recall import recall
 from pymc_lrm.inference.exact.substitution import ExactLoss, OwnLikelihood, sample_exactly
 from pymc_lrm.inference.jobs import FinishedJob, Job, OwnJob, PyMCJob
 from pymc_lrm.inference.results.draws import FlatDraws, TermDraws, flat_draws
@@ -148,6 +149,8 @@ def _exact_draws(
         return {term: OwnLikelihood(term.record.loss, {}) for term in terms}, FlatDraws({}, 1, 0)
     job: Job
     if idata is not None and _can_serve(idata, analysis, terms):
+        if losses := recall(idata, terms, model):
+            return losses, _thinned(idata, model)
         job = FinishedJob(analysis, idata)
     elif analysis.is_self_contained:
         job = OwnJob(
@@ -163,9 +166,12 @@ def _exact_draws(
         job = PyMCJob(analysis, None, settings)
     outcome = sample_exactly(job, terms, "for the evidence", rng, shown)
     outcome.sampled.check_convergence()
-    result = outcome.sampled.result
+    return outcome.losses, _thinned(outcome.sampled.result, model)
+
+
+def _thinned(result: Result, model: pm.Model) -> FlatDraws:
     stride = -(-group(result, "posterior").sizes["draw"] // _SETTINGS.most_draws)
-    return outcome.losses, flat_draws(result, model.free_RVs, model, slice(None, None, stride))
+    return flat_draws(result, model.free_RVs, model, slice(None, None, stride))
 
 
 def _can_serve(idata: Result, analysis: Analysis, terms: Sequence[Term]) -> bool:

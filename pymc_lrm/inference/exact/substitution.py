@@ -17,6 +17,7 @@ from pymc_lrm.inference.exact.likelihoods import (
     still_valid,
     until_simulated,
 )
+from pymc_lrm.inference.exact.recall import remember
 from pymc_lrm.inference.jobs import Job, Sampled
 from pymc_lrm.inference.terms.prior_reading import PriorReading
 from pymc_lrm.likelihood.base import LogLikelihood
@@ -48,6 +49,8 @@ def sample_exactly(
         losses = {term: _loss(term, found.get(term)) for term in terms}
         sampled = job.run(rng, losses)
         etas = {term: sampled.of_term(term, reader).etas for term, own in found.items() if own.simulated}
+        for term, draws in etas.items():
+            remember(term, draws, losses[term])
         return Outcome(sampled, {}, reason, losses=losses), etas
 
     outcome, reports = until_simulated(exact, sample)

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from known_evidences import small_network
 from scipy import stats
 from support import QUIET, SIGMAS, doubtful
 
 import pymc_lrm as lrm
+from pymc_lrm.inference.exact.recall import recall
 from pymc_lrm.likelihood import path
 from pymc_lrm.mcmc.bridge import bridge
+from pymc_lrm.rewriter.terms import find_terms
 
 COUNTS = np.random.default_rng(0).poisson(3, 200)
 
@@ -93,6 +96,17 @@ def test_a_result_is_reused_only_if_it_is_this_models():
         lrm.evidence(counts_model(observed=COUNTS + 1), idata=result, **QUIET)
     with pytest.raises(TypeError, match="Pass a result as idata="):
         lrm.evidence(result)
+
+
+@doubtful
+def test_a_simulated_likelihood_is_recalled_only_for_its_own_draws():
+    model, truth = small_network()
+    earlier, latest = (lrm.sample(model=model, exact=True, random_seed=k, progressbar=False) for k in (1, 2))
+    assert recall(latest, find_terms(model), model)
+    assert recall(earlier, find_terms(model), model) is None
+    for result in (latest, earlier):
+        found = lrm.evidence(model, idata=result, **QUIET)
+        assert found.log == pytest.approx(truth, abs=SIGMAS * found.error)
 
 
 @pytest.mark.parametrize("sd", [1.0, 0.4])
