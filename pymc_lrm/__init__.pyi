@@ -2,6 +2,7 @@ from ._common import LRMWarning as LRMWarning
 from .data.layout import Layout as Layout
 from .data.observations import Data as Data
 from .diagnostics.comparison import compare as compare
+from .diagnostics.forecasts import forecast as forecast
 from .diagnostics.goodness import goodness_of_fit as goodness_of_fit
 from .diagnostics.posterior_plots import plot_coverage as plot_coverage
 from .diagnostics.posterior_plots import plot_log_ratios as plot_log_ratios
@@ -63,7 +64,6 @@ from .models.regression.plots import plot_residuals as plot_residuals
 from .models.regression.prediction import predict as predict
 from .models.regression.residuals import quantile_residuals as quantile_residuals
 from .models.regression.rootogram import plot_rootogram as plot_rootogram
-from .models.series.forecasts import forecast as forecast
 from .models.series.ingarch import CMPINGARCH as CMPINGARCH
 from .models.series.plots import plot_series as plot_series
 

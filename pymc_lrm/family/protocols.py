@@ -144,7 +144,7 @@ class HasIndependenceModel(ABC):
     """A family whose `Patterns` do not show where its sites are independent, or leave some sites out."""
 
     @abstractmethod
-    def independence_model(self, data: Data, eta: Array) -> Anchor:
+    def independence_model(self, data: Data, eta: Array, rng: np.random.Generator) -> Anchor:
         """Parameters under which the sites are independent, and from which η is soon reached."""
 
 
@@ -153,6 +153,29 @@ class HasFingerprint(ABC):
 
     @abstractmethod
     def fingerprint(self, data: Data) -> Fingerprint: ...
+
+
+class Forecaster(Protocol):
+    @property
+    def size(self) -> int:
+        """How many values a path has."""
+
+    @property
+    def sweeps(self) -> int:
+        """The work for each value, in updates of a lattice's site."""
+
+    def path(self, data: Data, eta: Array, rng: np.random.Generator) -> Array: ...
+
+    def labelled(self, paths: Array, name: str, rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:
+        """The paths of a term, by chain and draw, as they are reported; and the coordinates of one."""
+
+
+class HasFuture(ABC):
+    """A family of data in time, which can be continued."""
+
+    @abstractmethod
+    def forecaster(self, data: Data, steps: int, X: Any, eta: Array, rng: np.random.Generator) -> Forecaster:
+        """η is typical of the posterior."""
 
 
 class HasMargins(ABC):

@@ -17,7 +17,7 @@ from pymc_lrm.data.observations import Data, read_counts
 from pymc_lrm.data.tables import count_table, row_keys
 from pymc_lrm.family.base import shape_of
 from pymc_lrm.family.count_sites import count_summaries
-from pymc_lrm.family.protocols import HasCountRows, HasFingerprint, Modelled
+from pymc_lrm.family.protocols import Forecaster, HasCountRows, HasFingerprint, HasFuture, Modelled
 from pymc_lrm.family.rows import RowFamily
 from pymc_lrm.family.sites import Sites
 from pymc_lrm.inference.terms.drafts import Draft, DraftsTerm, Request, plain_draft
@@ -26,10 +26,11 @@ from pymc_lrm.laws.cmp import CMPLaw
 from pymc_lrm.laws.rows import CountRows, placed
 from pymc_lrm.models.series import paths
 from pymc_lrm.models.series.feedback import draft_with_feedback
+from pymc_lrm.models.series.forecasts import SeriesForecaster
 from pymc_lrm.models.series.timeline import Timeline, order_of_time_notes, read_lags, series_sites
 
 
-class CMPINGARCH(RowFamily, HasFingerprint, HasCountRows, DraftsTerm):
+class CMPINGARCH(RowFamily, HasFingerprint, HasFuture, HasCountRows, DraftsTerm):
     """Counts with log λₜ = intercept + feedback·log λₜ₋₁ + Σₗ past_countₗ·log(1 + xₜ₋ₗ) + Xₜ·coef.
 
     η is ``intercept``, ``past_count``, any ``coef``, and ``dispersion``. The further parameter ``feedback``
@@ -234,6 +235,11 @@ class CMPINGARCH(RowFamily, HasFingerprint, HasCountRows, DraftsTerm):
     def forecast(self, data: Data, eta: Array, rng: np.random.Generator, future: Array) -> Array:
         """Continue each series from its last value."""
         return paths.forecast(self.timeline(data), eta, rng, future)
+
+    def forecaster(self, data: Data, steps: int, X: Any, eta: Array, rng: np.random.Generator) -> Forecaster:
+        return SeriesForecaster(
+            self.forecast, self.future(steps, X), list(self.runs(data)), data.values.max()
+        )
 
     def summaries(self, data: Data) -> dict[str, float]:
         seen = np.ones(len(data.values), bool) if data.missing is None else ~data.missing

@@ -9,9 +9,9 @@ import pymc as pm
 from pymc_lrm._common import Array, Seed, generator, whole_number
 from pymc_lrm._compat import Result, group
 from pymc_lrm.diagnostics.figures import Figure, new_figure
+from pymc_lrm.diagnostics.forecasts import forecast
 from pymc_lrm.diagnostics.thinning import kept_draws
 from pymc_lrm.inference.results.draws import TermDraws
-from pymc_lrm.models.series.forecasts import forecast
 from pymc_lrm.models.series.ingarch import CMPINGARCH
 from pymc_lrm.rewriter.terms import pick_term
 
