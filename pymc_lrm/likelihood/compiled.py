@@ -35,6 +35,9 @@ class CompiledDensity:
     memory: Any  # whatever the addresses point to
     parts: Sequence["CompiledDensity"] = ()  # those that it calls
     errors: list[BaseException] | None = None  # of a Python function
+    is_costly: bool = (
+        False  # whether a run of trajectories would take minutes, where batches of values do not
+    )
 
     @classmethod
     def of_kernel(
@@ -74,6 +77,10 @@ class CompiledDensity:
         address = ctypes.cast(callback, ctypes.c_void_p).value
         assert address is not None
         return cls(Addresses(address, 0), callback, errors=errors)
+
+    @property
+    def has_costly_gradients(self) -> bool:
+        return self.is_costly or any(part.has_costly_gradients for part in self.parts)
 
     def raise_errors(self) -> None:
         """To be called after any kernel that was given the addresses."""

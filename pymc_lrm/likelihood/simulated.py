@@ -6,7 +6,7 @@ observed, the second has a single state, and is η·T.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from pymc_lrm._progress import Progress
 from pymc_lrm._threads import CORES, ChainPool
 from pymc_lrm.likelihood.base import LogLikelihood
 from pymc_lrm.likelihood.compiled import Addresses, CompiledDensity
+from pymc_lrm.likelihood.curved import CurvedLikelihood
 from pymc_lrm.likelihood.gaussian import GaussianLikelihood
 from pymc_lrm.likelihood.log_z import Cumulants, drift, jackknife_error, probes
 from pymc_lrm.likelihood.mbar import MBAR
@@ -57,28 +58,39 @@ class SimulatorPool:
         """In site updates."""
         return float(runs * (_burn_in(sweeps) + sweeps) * sum(data_chain.cost for data_chain in self._chains))
 
-    def run(self, etas: Sequence[Array], sweeps: int, most_kept: int) -> list[RunPair]:
-        """The chains share out the η's, whose number is a multiple of theirs."""
+    def run(
+        self, etas: Sequence[Array], sweeps: int, most_kept: int, is_natural: bool = False
+    ) -> list[RunPair]:
+        """The chains share out the η's, whose number is a multiple of theirs.
+
+        With ``is_natural``, the runs of a curved family hold its natural parameters and their statistics.
+        """
+        data_chain, observed = self.data_chain, self._observed
+        if is_natural and data_chain.natural is not None:
+            curve, data_chain, observed = data_chain.natural
+            etas = list(map(curve.natural, etas))
         length = Length(_burn_in(sweeps), sweeps, most_kept)
         self.work += self.cost(len(etas), sweeps)
         self.progress.expect(len(etas) * len(self._chains) * (length.burn_in + sweeps))
         self.states = list(self.states)  # a caller may hold the old list, to return to it
 
         def chain(k: int) -> list[RunPair]:
-            return [self._pair(k, eta, length) for eta in etas[k::CHAINS]]
+            return [self._pair(data_chain, observed, k, eta, length) for eta in etas[k::CHAINS]]
 
         found = ChainPool(CORES).run(chain, range(CHAINS))
         return [found[k % CHAINS][k // CHAINS] for k in range(len(etas))]
 
-    def _pair(self, chain: int, eta: Array, length: Length) -> RunPair:
+    def _pair(
+        self, data_chain: StatisticsChain, observed: Array | None, chain: int, eta: Array, length: Length
+    ) -> RunPair:
         rng = self._rngs[chain]
         free_state, seen_state = self.states[chain]
-        free_state, free = simulate(self.data_chain, free_state, eta, rng, length, self.progress)
-        if self.data_chain.clamped is not None:
-            seen_state, seen = simulate(self.data_chain.clamped, seen_state, eta, rng, length, self.progress)
+        free_state, free = simulate(data_chain, free_state, eta, rng, length, self.progress)
+        if data_chain.clamped is not None:
+            seen_state, seen = simulate(data_chain.clamped, seen_state, eta, rng, length, self.progress)
         else:
-            assert self._observed is not None
-            seen = Run(eta, self._observed, self._observed[None])
+            assert observed is not None
+            seen = Run(eta, observed, observed[None])
         self.states[chain] = free_state, seen_state
         return RunPair(free, seen)
 
@@ -88,21 +100,24 @@ def _burn_in(sweeps: int) -> int:
 
 
 class Reweighting:
-    """Runs from all over the posterior, pooled by MBAR."""
+    """Runs from all over the posterior, in the natural parameters, pooled by MBAR."""
 
     def __init__(self, data_chain: StatisticsChain, pairs: Sequence[RunPair]) -> None:
         self._data_chain = data_chain
         self._free = MBAR([pair.free for pair in pairs], has_spare_runs=True, mirror=data_chain.mirror)
         self._seen = MBAR([pair.seen for pair in pairs], has_spare_runs=True)
         runs = self._free.states.run(-data_chain.units).plus(self._seen.states.run(data_chain.seen_units))
-        self.likelihood = StatesLikelihood(np.zeros(len(pairs[0].free.eta)), runs)
+        self.likelihood: LogLikelihood = StatesLikelihood(np.zeros(len(pairs[0].free.eta)), runs)
+        if data_chain.natural is not None:
+            self.likelihood = CurvedLikelihood(self.likelihood, data_chain.natural.curve)
 
     def error(self, etas: Array) -> float:
         """The largest Monte Carlo error in the mean of these posterior draws, in standard deviations."""
         draws = probes(etas)
-        changes = -self._data_chain.units * self._free.jackknife(draws)
+        natural = draws if self._data_chain.natural is None else self._data_chain.natural.curve.natural(draws)
+        changes = -self._data_chain.units * self._free.jackknife(natural)
         if self._data_chain.clamped is not None:
-            changes += self._data_chain.seen_units * self._seen.jackknife(draws)
+            changes += self._data_chain.seen_units * self._seen.jackknife(natural)
         return jackknife_error(changes, draws)
 
 
@@ -163,8 +178,8 @@ class Restricted(LogLikelihood):
     excluded: DegeneracyBoundary | Callable[[Array], Array]  # or a test of each row, which needs the GIL
 
     def compile(self) -> CompiledDensity:
-        if not isinstance(self.excluded, DegeneracyBoundary):
-            return CompiledDensity.of_python(self.value_and_gradient)
+        if not isinstance(self.excluded, DegeneracyBoundary) or self.excluded.curve is not None:
+            return replace(super().compile(), parts=[self.likelihood.compiled])
         inner = self.likelihood.compiled
         arguments = inner.addresses, np.array(self.excluded.normal, dtype=float), float(self.excluded.height)
         return CompiledDensity.of_kernel(_within_boundary, arguments, [inner])

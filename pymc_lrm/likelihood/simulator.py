@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm._progress import Progress
 from pymc_lrm._threads import checkpoint
+from pymc_lrm.likelihood.curved import Curve
 
 # Between two chances to interrupt, a run makes at most this many site updates and entries of statistics.
 _CHUNK_UPDATES = 1e7
@@ -29,15 +30,36 @@ class DegeneracyBoundary(NamedTuple):
     height: float
     culprits: Array  # whether each entry of η can cause that
     explain: Callable[[Array], str]  # why a model that needs such an η cannot be fitted
+    curve: Curve | None = None  # to the natural parameters, which the normal is then in
+
+    def excess(self, etas: Array) -> Any:
+        """Above the height. It is NaN where there is no model at all."""
+        return (etas if self.curve is None else self.curve.natural(etas)) @ self.normal - self.height
+
+    def slope(self, eta: Array) -> Array:
+        return self.normal if self.curve is None else self.normal @ self.curve.jacobian(eta)
 
     def is_beyond(self, etas: Array) -> Any:
-        return etas @ self.normal > self.height
+        return np.logical_not(self.excess(etas) <= 0)
 
     def short_of(self, eta: Array, safe: Array) -> Array:
         """η, or a point on the way there from a safe one, which keeps a tenth of its room."""
-        room = 0.9 * (self.height - safe @ self.normal)
-        climb = (eta - safe) @ self.normal
-        return eta if climb <= room else safe + (eta - safe) * room / climb
+        room = -0.9 * self.excess(safe)
+        climb = self.excess(eta) - self.excess(safe)
+        if climb <= room:
+            return eta
+        if self.curve is None:
+            return safe + (eta - safe) * room / climb
+        nearer = safe + np.outer(0.8 ** np.arange(1, 30), eta - safe)
+        return next(iter(nearer[~self.is_beyond(nearer)]), safe)
+
+
+class NaturalChain(NamedTuple):
+    """A curved family's simulator as a function of its natural parameters, with their statistics."""
+
+    curve: Curve
+    chain: "StatisticsChain"
+    observed: Array
 
 
 @dataclass(frozen=True)
@@ -53,11 +75,27 @@ class StatisticsChain:
     mirror: Array | None = None  # the signs that T takes under a symmetry of the sample space
     clamped: "StatisticsChain | None" = None  # where some sites are unobserved, a chain that moves only those
     boundary: DegeneracyBoundary | None = None
+    natural: NaturalChain | None = None  # if the family is curved
 
     @property
     def seen_units(self) -> float:
         """`units`, of the statistics that agree with the data."""
         return 1.0 if self.clamped is None else self.clamped.units
+
+
+def in_parameters(natural: NaturalChain, observed: Array) -> StatisticsChain:
+    """A curved family's chain. Its statistics differ from the ``observed`` by Jᵀ(T − T(observed))."""
+
+    def of(data_chain: StatisticsChain) -> StatisticsChain:
+        def run(state: Any, parameters: Array, rng: np.random.Generator, sweeps: int) -> Simulated:
+            state, statistics = data_chain.run(state, natural.curve.natural(parameters), rng, sweeps)
+            return Simulated(
+                state, observed + (statistics - natural.observed) @ natural.curve.jacobian(parameters)
+            )
+
+        return replace(data_chain, run=run, clamped=data_chain.clamped and of(data_chain.clamped))
+
+    return replace(of(natural.chain), natural=natural)
 
 
 @dataclass(frozen=True)

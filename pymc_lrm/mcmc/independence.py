@@ -112,6 +112,7 @@ class IndependenceKernel(Kernel):
     density: Density
     proposal: Proposal
     acceptance: float  # as a pilot sample foretells it
+    thin: int = 1  # times as many proposals as that calls for
 
     name = "independence Metropolis"
     batch = 500
@@ -137,7 +138,7 @@ class IndependenceKernel(Kernel):
     @property
     def thinning(self) -> int:
         """Proposals for each draw, so that most draws are new."""
-        return math.ceil(0.7 / self.acceptance)
+        return self.thin * math.ceil(0.7 / self.acceptance)
 
     def init(self, rng: np.random.Generator, start: object) -> Weighted:
         """Proposals do not depend on where a chain is, so neither does it matter where it starts."""

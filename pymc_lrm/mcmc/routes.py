@@ -22,6 +22,7 @@ from pymc_lrm.mcmc.sweep import HamiltonianKernel
 from pymc_lrm.mcmc.target import Target, needs_pooling
 
 LEAST_ACCEPTANCE = 0.25  # of independent proposals, below which HMC takes over
+_LEAST_IF_COSTLY = 0.02  # acceptance, where the other kernel would take minutes
 _PILOT = 100  # draws from the closed form, for its centre or for a start
 _MOST_STARTS = 100  # that are tried before the likelihood is taken not to exist
 _NOWHERE = "The model cannot be normalised anywhere near its closed-form posterior."
@@ -81,7 +82,8 @@ def independence_kernel(rng: np.random.Generator, target: Target) -> Independenc
         draws = gaussian.draw(rng, _PILOT + 10 * len(gaussian.location))
         proposal = Proposal(draws.mean(axis=0), np.atleast_2d(np.cov(draws, rowvar=False)))
     kernel = IndependenceKernel.tuned(rng, partial(_in_the_box, target), proposal)
-    return kernel if kernel.acceptance >= LEAST_ACCEPTANCE else None
+    least = _LEAST_IF_COSTLY if target.likelihood.compiled.has_costly_gradients else LEAST_ACCEPTANCE
+    return kernel if kernel.acceptance >= least else None
 
 
 def _in_the_box(target: Target, points: Array) -> Array:

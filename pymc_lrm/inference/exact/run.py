@@ -21,6 +21,7 @@ from pymc_lrm.inference.block_draws import values_of, with_moves
 from pymc_lrm.mcmc.base import Kernel
 from pymc_lrm.mcmc.chains import Schedule, run_chains
 from pymc_lrm.mcmc.convergence import LEAST_DRAWS, Convergence, worst_convergence
+from pymc_lrm.mcmc.independence import IndependenceKernel
 from pymc_lrm.mcmc.routes import hamiltonian_kernel, independence_kernel
 from pymc_lrm.mcmc.sweep import HamiltonianKernel
 from pymc_lrm.mcmc.target import Target
@@ -99,6 +100,8 @@ def sample_target(
     rerun = f"The first run, by {kernel.name}, {fault}. These draws are a second, thinned by {thin}."
     logger.warning(rerun)
     del first
+    if isinstance(kernel, IndependenceKernel) and target.likelihood.compiled.has_costly_gradients:
+        return _run(replace(kernel, thin=thin), rng, schedule, values)._replace(rerun=rerun)
     return _run(replace(hamiltonian, thin=thin), rng, schedule, values)._replace(rerun=rerun)
 
 

@@ -37,6 +37,7 @@ _REACH = 0.03  # of a step of the search: its squared length in local standard e
 _EVENNESS = 0.02  # the share in its metric of the information at even odds, which separation cannot wipe out
 _DEGENERATE = 0.02  # the share of a posterior that may lie beyond a boundary without a warning
 _MOST_FOR_PROBING = 12  # parameters
+_STIFF = 1e4  # times its own curvature, which holds a parameter in place
 
 
 @dataclass(frozen=True)
@@ -138,8 +139,9 @@ class WholeExpansion(DirectLoss):
     def _share_beyond(self, boundary: DegeneracyBoundary | None) -> float:
         if boundary is None or len(self.optimum.unbounded):
             return 0.0
-        spread = np.sqrt(boundary.normal @ self.covariance() @ boundary.normal)
-        return scipy.special.ndtr((boundary.normal @ self.centre - boundary.height) / max(spread, 1e-300))
+        slope = boundary.slope(self.centre)
+        spread = np.sqrt(slope @ self.covariance() @ slope)
+        return scipy.special.ndtr(boundary.excess(self.centre) / max(spread, 1e-300))
 
 
 def error_findings(error: float) -> list[str]:
@@ -194,6 +196,9 @@ def expand_likelihood(
     data_chain = simulable.tracer(data)
     observed = family.total_statistics(data) if data_chain.clamped is None else None
     metric = local.information + _EVENNESS * gram
+    if data_chain.natural is not None:
+        expansion = _held_at(data_chain.natural.curve.start, expansion)
+        start = predicted.centre(expansion)
     if data_chain.boundary is not None:
         start = _back_from(data_chain.boundary, start, expansion, predicted)
     chains = SimulatorPool(data_chain, observed, generator(seed), progressbar)
@@ -201,6 +206,12 @@ def expand_likelihood(
     search = NewtonSearch(chains, predicted, metric, _REACH * patterns.sites, is_quick)
     simulated = simulate_likelihood(search, start)
     return expanded(simulated.centre, simulated.likelihood, simulated)
+
+
+def _held_at(values: Array, expansion: Quadratic) -> Quadratic:
+    """With the entries whose value is not NaN all but fixed."""
+    stiffness = np.where(np.isnan(values), 0.0, _STIFF * (1 + expansion.precision.diagonal()))
+    return expansion.plus(Quadratic(np.diag(stiffness), stiffness * np.nan_to_num(values)))
 
 
 def _back_from(

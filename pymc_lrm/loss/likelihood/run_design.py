@@ -53,6 +53,7 @@ class _Settings(NamedTuple):
 
     # Runs that are pooled by their cumulants.
     quick_sweeps: int = 60  # of each chain, in a batch
+    work_on_two_phases: float = 1e8  # after which they end, since no Gaussian describes such a likelihood
     correlated_batches: float = 2.0  # times their variance, beyond which that of whole chains is used
     most_drift: float = 0.5  # standard deviations, beyond which third moments no longer describe the skew
 
@@ -128,9 +129,8 @@ def _by_mbar(search: NewtonSearch, pairs: list[RunPair], sweeps: int, draws: Arr
     boundary = chains.data_chain.boundary
     count = _batch(search)
     while True:
-        pairs = pairs + chains.run(
-            _places(draws, count, len(pairs) // count, boundary), sweeps, _SETTINGS.kept
-        )
+        places = _places(draws, count, len(pairs) // count, boundary)
+        pairs = pairs + chains.run(places, sweeps, _SETTINGS.kept, is_natural=True)
         pooled = Reweighting(chains.data_chain, pairs)
         centre = _centre_within(search, pooled.likelihood, draws)
         spread = np.maximum(draws.std(axis=0), 1e-9)
@@ -192,7 +192,9 @@ def _by_cumulants(search: NewtonSearch, expansion: CumulantExpansion) -> Simulat
 
     gaussian = _gaussian(search, expansion, drift, noise + doubt, draws)
     if width == 1:
-        return replace(gaussian, notes=_skew_notes(search, expansion, drift, draws))
+        return replace(
+            gaussian, notes=_skew_notes(search, expansion, drift, draws) + _bend_notes(search, draws)
+        )
     listed = expansion.listed(drift, draws - draws.mean(axis=0))
     return replace(gaussian, likelihood=listed, approximation="simulated rows, matched to three cumulants")
 
@@ -211,9 +213,13 @@ def _in_batches(search: NewtonSearch, rough: CumulantExpansion) -> SimulatedLike
         )
         noise = (far if far > _SETTINGS.correlated_batches * near else near) / predicted.dimension
         error = _error_about(expansion, noise, draws)
-        if batches > 1 and not _growth(search, min(error, 1.0), search.chains.cost(CHAINS, sweeps)):
+        is_slow = search.chains.work > _SETTINGS.work_on_two_phases and error > 2 * TOLERATED
+        is_hopeless = is_slow and _phase_notes(expansion)
+        is_done = is_hopeless or not _growth(search, min(error, 1.0), search.chains.cost(CHAINS, sweeps))
+        if batches > 1 and is_done:
             gaussian = _gaussian(search, expansion, _drift(search, expansion, draws)[0], noise, draws)
-            return replace(gaussian, notes=_phase_notes(expansion))
+            bends = tuple(map(PoorApproximation.of, _bend_notes(search, draws)))
+            return replace(gaussian, notes=_phase_notes(expansion) + bends)
         more = []
         for _ in range(1 + batches // 6):
             more += search.look(draws.mean(axis=0), sweeps).pairs
@@ -274,6 +280,11 @@ def _phase_notes(expansion: CumulantExpansion) -> tuple[str, ...]:
             "likelihood is far from Gaussian there, and these intervals are too narrow."
         ),
     )
+
+
+def _bend_notes(search: NewtonSearch, draws: Array) -> tuple[str, ...]:
+    natural = search.chains.data_chain.natural
+    return () if natural is None else tuple(natural.curve.findings(draws))
 
 
 def _skew_notes(
