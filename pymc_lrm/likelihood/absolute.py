@@ -19,10 +19,11 @@ _SWEEPS = 50  # of each
 
 
 class Anchor(NamedTuple):
-    """Parameters at which the data's log-likelihood is known without simulation."""
+    """Parameters at which the data's log-likelihood is known."""
 
     eta: Array
     log_likelihood: float
+    error: float = 0.0  # if it took a path of its own
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,9 @@ class AbsoluteLikelihood:
             seen = Rise(Estimated(float((eta - anchor.eta) @ self.observed)), False)
         else:
             seen = rise_along(self.data_chain.clamped, anchor.eta, eta, self.rng, _AIM, self.shown)
-        total = Estimated.total([Estimated(anchor.log_likelihood), seen.value, free.value.times(-1)])
+        total = Estimated.total(
+            [Estimated(anchor.log_likelihood, anchor.error), seen.value, free.value.times(-1)]
+        )
         return Rise(total, free.meets_transition or seen.meets_transition)
 
     def drift_from(self, approximation: LogLikelihood, etas: Array) -> Estimated:

@@ -19,7 +19,7 @@ def missing_constant(
     """The log-likelihood less its simulated approximation, on average over these posterior draws."""
     absolute = _absolute(term, rng, shown)
     centre = etas.mean(axis=0)
-    found = absolute.at(centre, independence_model(term.record.family, term.record.data, centre))
+    found = absolute.at(centre, independence_model(term.record.family, term.record.data, centre, rng))
     at_centre = Estimated(-float(approximation.values(centre[None])[0]))
     total = Estimated.total([found.value, at_centre, absolute.drift_from(approximation, etas)])
     return found._replace(value=total)
@@ -35,7 +35,7 @@ def fixed_log_likelihood(term: Term, eta: Array, rng: np.random.Generator, shown
     boundary = absolute.data_chain.boundary
     if boundary is not None and boundary.is_beyond(eta):
         raise NoExactPosteriorError(boundary.explain(eta))
-    return absolute.at(eta, independence_model(family, data, eta))
+    return absolute.at(eta, independence_model(family, data, eta, rng))
 
 
 def _absolute(term: Term, rng: np.random.Generator, shown: bool) -> AbsoluteLikelihood:

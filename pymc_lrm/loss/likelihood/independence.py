@@ -16,10 +16,10 @@ from pymc_lrm.loss.quadratic import Prior
 _NEGLIGIBLE = 1e-9  # a probability at the end of a window of counts
 
 
-def independence_model(family: Family, data: Data, eta: Array) -> Anchor:
+def independence_model(family: Family, data: Data, eta: Array, rng: np.random.Generator) -> Anchor:
     """Raises `NoExactPosteriorError` if the family has none."""
     if isinstance(family, HasIndependenceModel):
-        return family.independence_model(data, eta)
+        return family.independence_model(data, eta, rng)
     if data.missing is None:
         patterns = require_in_memory(family.patterns(data), "a path", NoExactPosteriorError)
         counts = [patterns.counts] * len(patterns.blocks)

@@ -46,7 +46,7 @@ def simulated_normalisers(
         )
     centre = etas.mean(axis=0)
     data_chain = replace(family.tracer(replace(data, missing=None)), clamped=None)
-    anchor = independence_model(family, data, centre).eta
+    anchor = independence_model(family, data, centre, rng).eta
     aim = max(_SETTINGS.aim, _SETTINGS.aim_for_each_row * data_chain.units)
     path = rise_along(data_chain, anchor, centre, rng, aim, shown=False)
 

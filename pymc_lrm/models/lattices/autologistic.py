@@ -213,7 +213,7 @@ class Autologistic(Family, HasIndependenceModel, Simulable):
             ),
         )
 
-    def independence_model(self, data: Data, eta: Array) -> Anchor:
+    def independence_model(self, data: Data, eta: Array, rng: np.random.Generator) -> Anchor:
         logs = -np.logaddexp(0.0, -2 * self._spins(data) * (self._design(data) @ eta[:-1]))
         return Anchor(np.append(eta[:-1], 0.0), float(logs[self._is_seen(data)].sum()))
 

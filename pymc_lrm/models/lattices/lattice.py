@@ -123,7 +123,7 @@ class Lattice(Family, HasIndependenceModel, Hideable):
             free, clamped=StatisticsChain(partial(run, np.flatnonzero(~data.missing)), start, start.size)
         )
 
-    def independence_model(self, data: Data, eta: Array) -> Anchor:
+    def independence_model(self, data: Data, eta: Array, rng: np.random.Generator) -> Anchor:
         """With η's own fields, since a path that changed them would end on a flip of the whole lattice."""
         data = data.expanded()
         size = len(data.states)

@@ -1,11 +1,11 @@
-"""Two Metropolis chains over networks, each of which toggles one dyad at a time.
+"""Metropolis chains over networks. They toggle one dyad at a time, unless a constraint needs `rewiring`.
 
 Where the dyads are few beside the ties, or only the unobserved ones may move, a scan visits each in turn.
 Every visit keeps the model's distribution, and so does the whole scan.
 
 Otherwise half the proposals remove a tie that is picked at random, which keeps a sparse network moving. The
-others add one: anywhere, or where it closes a triple. Without the last kind, a tie in a triangle would all
-but never go, since nothing would propose it again.
+others add one: anywhere, where it closes a triple, or where the wave before had one. Without the last kinds
+such a tie would all but never go, since nothing would propose it again.
 
 That extends the tie-no-tie proposal in ergm's manual, and the Hastings ratio allows for each kind.
 """
@@ -18,22 +18,34 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_lrm._common import Array
-from pymc_lrm._jit import kernel
+from pymc_lrm._jit import borrowed, kernel, leaf_kernel
 from pymc_lrm.likelihood.simulator import Simulated
-from pymc_lrm.models.networks.space import Space, dyad_at
-from pymc_lrm.models.networks.terms.calling import Compiled, Formula, find_changes, formula_of, scratch
-from pymc_lrm.models.networks.ties import Ties, has_room, link, opened, unlink
+from pymc_lrm.models.networks.blocks import Blocks, dyad_at
+from pymc_lrm.models.networks.layers import add_tie, remove_tie, was_tie
+from pymc_lrm.models.networks.rewiring import Rewiring, Walk, rewire
+from pymc_lrm.models.networks.space import Space
+from pymc_lrm.models.networks.terms.calling import (
+    Compiled,
+    Formula,
+    find_changes,
+    formula_of,
+    record,
+    scratch,
+)
+from pymc_lrm.models.networks.ties import Ties, has_room, opened
 
 _PROPOSALS_FOR_EACH_TIE = {"nothing": 6, "reverse": 8, "degrees": 8, "partners": 12}  # in a sweep
 _CLOSING = 0.5  # the share of additions that close a triple, where a term counts those
+_RECALLING = 0.3  # the share that restore a tie of the wave before
 _SPARE = 24  # ties that a node may gain before its lists must grow
 _LAZINESS = 0.1  # minus the log of a scan's highest acceptance; at even odds it would otherwise be periodic
 
 
 class _Moves(NamedTuple):
-    starts: Array
-    dyad_starts: Array
+    blocks: Blocks
+    earlier: Array  # ties
     closing: float
+    recalling: float
     most_ties: int
     proposals: int  # in a sweep
 
@@ -43,14 +55,6 @@ class _Scan(NamedTuple):
     independent: Compiled  # the terms whose changes are the same in every network
     dependent: Compiled
     most_ties: int
-
-
-class _Walk(NamedTuple):
-    """A network on its way, with its statistics now and after each sweep. A kernel changes all three."""
-
-    held: Ties
-    statistics: Array
-    path: Array
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class Chain:
 
     @property
     def _proposals(self) -> int:
-        ties = max(self.typical_ties, len(self.space.nodes) // 2, 4)
+        ties = max(self.typical_ties, len(self.space.earlier), len(self.space.nodes) // 2, 4)
         return _PROPOSALS_FOR_EACH_TIE[self.space.depends_on] * ties
 
     @cached_property
@@ -72,9 +76,9 @@ class Chain:
         """The dyads of a scan, if that is the quicker chain."""
         if self.is_clamped:
             return np.ascontiguousarray(self.space.hidden, np.int64)
-        if self.space.dyads > self._proposals:
+        if self.space.holds or self.space.dyads > self._proposals:
             return None
-        return self.space.dyads_at(np.arange(self.space.dyads))
+        return self.space.blocks.dyads_at(np.arange(self.space.dyads))
 
     @property
     def steps(self) -> int:
@@ -83,30 +87,39 @@ class Chain:
 
     def run(self, ties: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Simulated:
         advance = self._propose if self._scanned is None else self._scan
-        path = np.empty((sweeps, len(self.space.labels)))
-        eta = np.array(eta, dtype=float)
+        if self.space.holds:
+            advance = self._rewire
+        eta = np.r_[eta, self.space.offsets]
+        path = np.empty((sweeps, len(eta)))
         done = 0
         spare = _SPARE
         while done < sweeps * self.steps:
-            walk = _Walk(*self.space.holding(ties, spare), path)
+            walk = Walk(*self.space.holding(ties, spare), path)
             done = advance(rng, walk, ties, eta, done)
             ties = _listed(walk.held)
             spare *= 2
-        return Simulated(ties, path)
+        return Simulated(ties, path[:, : len(self.space.labels)])
 
-    def _propose(self, rng: np.random.Generator, walk: _Walk, ties: Array, eta: Array, done: int) -> int:
+    def _rewire(self, rng: np.random.Generator, walk: Walk, ties: Array, eta: Array, done: int) -> int:
+        compiled = self.space.compiled()
+        rewiring = Rewiring.of(self.space, ties, self.most_ties)
+        return rewire(rng, compiled, scratch(compiled), walk, rewiring, eta, self._proposals, done)
+
+    def _propose(self, rng: np.random.Generator, walk: Walk, ties: Array, eta: Array, done: int) -> int:
         space = self.space
-        closing = _CLOSING * (space.depends_on == "partners")
-        moves = _Moves(space.starts, space.dyad_starts, closing, self.most_ties, self._proposals)
+        earlier = space.earlier[space.blocks.allow(space.earlier)]
+        closing = _CLOSING if space.depends_on == "partners" and space.nodes.modes is None else 0.0
+        recalling = _RECALLING if len(earlier) else 0.0
+        moves = _Moves(space.blocks, earlier, closing, recalling, self.most_ties, self._proposals)
         compiled = space.compiled()
         pairs = np.empty((self.most_ties + 1, 2), np.int32)
         pairs[: len(ties)] = ties
         return _propose(rng, compiled, scratch(compiled), walk, moves, eta, pairs, len(ties), done)
 
-    def _scan(self, rng: np.random.Generator, walk: _Walk, ties: Array, eta: Array, done: int) -> int:
+    def _scan(self, rng: np.random.Generator, walk: Walk, ties: Array, eta: Array, done: int) -> int:
         assert self._scanned is not None
         compiled = self.space.compiled()
-        is_independent = np.array([term.depends_on == "nothing" for term in self.space.terms])
+        is_independent = np.array([part.term.depends_on == "nothing" for part in self.space.parts])
         scan = _Scan(
             self._scanned, compiled.only(is_independent), compiled.only(~is_independent), self.most_ties
         )
@@ -115,7 +128,7 @@ class Chain:
 
 @kernel
 def _listed(held: Ties) -> Array:
-    pairs = np.empty((held.out_degrees.sum() // (2 - held.is_directed), 2), np.int64)
+    pairs = np.empty((held.out_degrees[: held.nodes].sum() // (2 - held.is_directed), 2), np.int64)
     count = 0
     for i in range(held.nodes):
         for j in held.successors[i * held.capacity :][: held.out_degrees[i]]:
@@ -126,7 +139,7 @@ def _listed(held: Ties) -> Array:
     return pairs
 
 
-@kernel
+@leaf_kernel
 def _gain(formula: Formula, changes: int, eta: Array) -> float:
     total = 0.0
     for change in range(changes):
@@ -134,20 +147,17 @@ def _gain(formula: Formula, changes: int, eta: Array) -> float:
     return total
 
 
-@kernel
-def _record(formula: Formula, changes: int, sign: int, statistics: Array) -> None:
-    for change in range(changes):
-        statistics[formula.columns[change]] += sign * formula.amounts[change]
-
-
-@kernel
-def _chance_of_adding(ties: Ties, i: int, j: int, count: int, closing: float, dyads: int) -> float:
+@leaf_kernel
+def _chance_of_adding(ties: Ties, i: int, j: int, count: int, moves: _Moves) -> float:
     """That an addition to a network of ``count`` ties proposes this one."""
     paths = 0.0
-    for k in range(ties.out_degrees[i] if closing else 0):
+    for k in range(ties.out_degrees[i] if moves.closing else 0):
         middle = ties.successor(i, k)
         paths += ties.has(middle, j) / max(ties.out_degrees[middle], 1)
-    return (1 - closing) / dyads + closing * paths / max(count, 1)
+    chance = (1 - moves.closing - moves.recalling) / moves.blocks.dyad_starts[-1]
+    if moves.recalling and was_tie(ties, i, j):
+        chance += moves.recalling / len(moves.earlier)
+    return chance + moves.closing * paths / max(count, 1)
 
 
 @kernel
@@ -155,7 +165,7 @@ def _propose(
     rng: np.random.Generator,
     compiled: Compiled,
     room: tuple[Array, Array],
-    walk: _Walk,
+    walk: Walk,
     moves: _Moves,
     eta: Array,
     pairs: Array,
@@ -166,15 +176,19 @@ def _propose(
     formula = formula_of(compiled, room)
     held, statistics, path = walk
     ties = opened(held)
-    starts, dyad_starts, closing, most_ties, proposals = moves
-    dyads = dyad_starts[-1]
+    unowned = borrowed(moves)
+    blocks, earlier, closing, recalling, most_ties, proposals = unowned
+    dyads = blocks.dyad_starts[-1]
     sweep, within = divmod(done, proposals)
     while sweep < len(path):
         toss = 2 * rng.random()
-        picked = int(rng.random() * (dyads if toss >= 1 + closing else count))
+        place = rng.random()
+        picked = int(place * count)
         i = j = 0
-        if toss >= 1 + closing:
-            i, j = dyad_at(picked, starts, dyad_starts, ties.is_directed > 0)
+        if toss >= 1 + closing + recalling:
+            i, j = dyad_at(blocks, int(place * dyads))
+        elif toss >= 1 + closing:
+            i, j = earlier[int(place * len(earlier)), 0], earlier[int(place * len(earlier)), 1]
         elif count:
             i, j = pairs[picked, 0], pairs[picked, 1]
             if toss >= 1:
@@ -185,20 +199,20 @@ def _propose(
 
         if i != j and removes == (toss < 1) and (removes or count < most_ties):
             if removes:
-                unlink(ties, i, j)
+                remove_tie(ties, i, j)
                 count -= 1
             changes = find_changes(formula, ties, i, j)
             odds = math.exp(_gain(formula, changes, eta))
-            odds /= (count + 1) * _chance_of_adding(ties, i, j, count, closing, dyads)
+            odds /= (count + 1) * _chance_of_adding(ties, i, j, count, unowned)
             is_accepted = rng.random() * odds < 1 if removes else rng.random() < odds
             if is_accepted:
-                _record(formula, changes, -1 if removes else 1, statistics)
+                record(formula, changes, -1 if removes else 1, statistics)
                 if removes:
                     pairs[picked, 0], pairs[picked, 1] = pairs[count, 0], pairs[count, 1]
                 else:
                     pairs[count, 0], pairs[count, 1] = i, j
             if is_accepted != removes:
-                link(ties, i, j)
+                add_tie(ties, i, j)
                 count += 1
 
         within += 1
@@ -216,7 +230,7 @@ def _scan(
     rng: np.random.Generator,
     scan: _Scan,
     room: tuple[Array, Array],
-    walk: _Walk,
+    walk: Walk,
     eta: Array,
     count: int,
     done: int,
@@ -236,18 +250,18 @@ def _scan(
         i, j = dyads[within, 0], dyads[within, 1]
         removes = ties.has(i, j) > 0
         if removes:
-            unlink(ties, i, j)
+            remove_tie(ties, i, j)
         sign = -1 if removes else 1
         changes = find_changes(dependent, ties, i, j)
         gain = sign * (fixed_gains[within] + _gain(dependent, changes, eta))
         is_accepted = rng.standard_exponential() > _LAZINESS - min(gain, 0.0)
         is_accepted &= removes or count < scan.most_ties
         if is_accepted:
-            _record(dependent, changes, sign, statistics)
-            _record(independent, find_changes(independent, ties, i, j), sign, statistics)
+            record(dependent, changes, sign, statistics)
+            record(independent, find_changes(independent, ties, i, j), sign, statistics)
             count += sign
         if is_accepted != removes:
-            link(ties, i, j)
+            add_tie(ties, i, j)
 
         within += 1
         if within == len(dyads):

@@ -21,7 +21,9 @@ import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm.likelihood.simulator import DegeneracyBoundary
+from pymc_lrm.models.networks.decays import NO_DECAY
 from pymc_lrm.models.networks.space import Space
+from pymc_lrm.models.networks.terms.base import CurvedTerm
 
 _MARGIN = 10.0  # in the log of the probability
 
@@ -40,24 +42,51 @@ _SETTINGS = _Settings()
 
 
 def boundary_of(space: Space, ties: Array) -> DegeneracyBoundary:
-    network = int(space.nodes.sizes.argmax())
-    first, last = space.starts[network : network + 2]
-    size = min(last - first, *(term.clique_size for term in space.terms))
-    degrees = np.bincount(ties.ravel(), minlength=len(space.nodes))
-    members = np.sort(first + np.argsort(-degrees[first:last], kind="stable")[:size])
-    pairs = members[np.transpose(np.triu_indices(size, 1))]
-    pairs = np.vstack([pairs, pairs[:, ::-1]]) if space.nodes.is_directed else pairs
+    pairs = _clique(space, ties)
     missing = pairs[~space.is_among(pairs, ties)]
-    normal = space.statistics(np.vstack([ties, missing])) - space.statistics(ties)
-    ways = _log_choose(len(pairs), len(missing)) + len(space.hidden) * math.log(2)
-    is_dependent = np.array([term.depends_on in ("degrees", "partners") for term in space.term_of])
-    return DegeneracyBoundary(normal, ways + _MARGIN, is_dependent, partial(explanation, space, normal))
+    if space.holds == "edges":  # the ties gather there, and any others stay
+        rival = np.vstack([pairs, ties[~space.is_among(ties, pairs)]])[: len(ties)]
+        ways = _log_choose(space.dyads, len(ties))
+    else:
+        rival = ties if space.holds else np.vstack([ties, missing])
+        ways = _log_choose(len(pairs), len(missing)) + len(space.hidden) * math.log(2)
+    normal, log_base = _growth(space, ties, rival)
+    named = space.decays or space
+    culprits = [term.depends_on in ("degrees", "partners") for term in named.term_of]
+    culprits += [False] * len(space.decays.decay_labels if space.decays else ())
+    explain = partial(explanation, space, normal)
+    return DegeneracyBoundary(
+        normal, float(ways + _MARGIN - log_base), np.array(culprits), explain, space.decays
+    )
+
+
+def _clique(space: Space, ties: Array) -> Array:
+    """The dyads among the best-connected nodes of the largest block, with those of the very best first."""
+    blocks = space.blocks
+    block = int(np.diff(blocks.dyad_starts).argmax())
+    members = blocks.members[blocks.starts[block] : blocks.starts[block + 1]]
+    degrees = np.bincount(ties.ravel(), minlength=len(space.nodes))
+    ranked = members[np.argsort(-degrees[members], kind="stable")]
+    size = min(part.term.clique_size for part in space.parts)
+    if (modes := space.nodes.modes) is not None:
+        first, second = (ranked[modes[ranked] == mode][: size // 2] for mode in range(2))
+        return np.column_stack([np.repeat(first, len(second)), np.tile(second, len(first))])
+    pairs = np.sort(ranked[np.transpose(np.tril_indices(min(size, len(ranked)), -1))], axis=1)
+    return np.hstack([pairs, pairs[:, ::-1]]).reshape(-1, 2) if space.nodes.is_directed else pairs
+
+
+def _growth(space: Space, ties: Array, others: Array) -> tuple[Array, Array]:
+    """Of the statistics, and of the log of the base measure, from one network to another."""
+    return space.split(space.holding(others)[1] - space.holding(ties)[1])
 
 
 def dense_phase_findings(space: Space, etas: Array) -> list[str]:
     """A warning if denser networks leave the data far less likely than independent ties would make them."""
     if space.depends_on in ("nothing", "reverse"):  # nothing was simulated, so nothing was missed
         return []
+    if space.holds:  # those networks are not in the space
+        return []
+    etas = etas if space.decays is None else np.nan_to_num(space.decays.natural(etas))
     ties, growths, entropies = _dense_phases(space)
     if not len(ties):
         return []
@@ -67,7 +96,7 @@ def dense_phase_findings(space: Space, etas: Array) -> list[str]:
     if is_beyond.mean() <= _SETTINGS.tolerated_share:
         return []
     worst = excess[is_beyond].mean(axis=0).argmax()
-    culprit = space.labels[_culprit(space, growths[worst] * etas[is_beyond].mean(axis=0))]
+    culprit = _name(space, _culprit(space, growths[worst] * etas[is_beyond].mean(axis=0)))
     return [
         f"About {is_beyond.mean():.0%} of the posterior lies where the model is degenerate: networks of "
         f"about {ties[worst]:,} ties then outweigh this one, with its {len(space.observed):,}, though a "
@@ -78,18 +107,21 @@ def dense_phase_findings(space: Space, etas: Array) -> list[str]:
 
 @lru_cache(maxsize=1)
 def _dense_phases(space: Space) -> tuple[Array, Array, Array]:
-    """Numbers of ties, by how much the statistics grow at each, and the log of the number of networks."""
+    """Numbers of ties, by how much the statistics grow at each, and the log of those networks' measure."""
     rng = np.random.default_rng(0)
-    observed = space.statistics(space.observed)
+    observed = space.holding(space.observed)[1]
     counts, growths = [], []
     ties = _SETTINGS.least_growth * max(len(space.observed), 1)
     while ties < space.dyads and _work(space, ties) <= _SETTINGS.most_work:
         repeats = min(math.ceil(_SETTINGS.averaged_ties / ties), 6)
         picks = (rng.choice(space.dyads, ties, replace=False, shuffle=False) for _ in range(repeats))
-        growths.append(np.mean([space.statistics(space.dyads_at(x)) for x in picks], axis=0) - observed)
+        growths.append(
+            np.mean([space.holding(space.blocks.dyads_at(x))[1] for x in picks], axis=0) - observed
+        )
         counts.append(ties)
         ties = math.ceil(_SETTINGS.growth * ties)
-    return np.array(counts), np.array(growths), np.array([_log_choose(space.dyads, x) for x in counts])
+    statistics, log_base = space.split(np.reshape(growths, (len(counts), len(observed))))
+    return np.array(counts), statistics, log_base + [_log_choose(space.dyads, x) for x in counts]
 
 
 def _work(space: Space, ties: int) -> float:
@@ -100,7 +132,15 @@ def _work(space: Space, ties: int) -> float:
 def _culprit(space: Space, gains: Array) -> int:
     """The dependent statistic that gains most."""
     suspects: Sequence[int] = [k for k, term in enumerate(space.term_of) if term.depends_on != "nothing"]
-    return max(suspects or range(len(gains)), key=gains.__getitem__)
+    worst = max(suspects or range(len(gains)), key=gains.__getitem__)
+    term = space.term_of[worst]
+    return space.labels.index(term.labels[0]) if isinstance(term, CurvedTerm) else worst
+
+
+def _name(space: Space, column: int) -> str:
+    """A curved term's first column has its coefficient."""
+    term = space.term_of[column]
+    return term.name if isinstance(term, CurvedTerm) else space.labels[column]
 
 
 def _log_choose(total: int, chosen: int) -> float:
@@ -109,8 +149,10 @@ def _log_choose(total: int, chosen: int) -> float:
 
 def explanation(space: Space, growth: Array, eta: Array) -> str:
     """It blames the dependent term that gains most as the statistics grow by this much."""
+    if space.decays is not None and np.isnan(eta := space.decays.natural(eta)).any():
+        return NO_DECAY
     worst = _culprit(space, growth * eta)
     return (
-        f"The model is degenerate: with {space.labels[worst]} near {eta[worst]:.3g}, it puts its probability "
+        f"The model is degenerate: with {_name(space, worst)} near {eta[worst]:.3g}, it puts its probability "
         f"on networks far denser or sparser than this one. {space.term_of[worst].remedy}"
     )

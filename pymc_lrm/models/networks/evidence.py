@@ -1,42 +1,109 @@
 """What a network's evidence needs: a model of independent ties, and a way to tell networks apart."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
-from pymc_lrm._common import NoExactPosteriorError
+from pymc_lrm._common import Array, NoExactPosteriorError
 from pymc_lrm.data.fingerprints import Fingerprint, key_of_rows, scrambled
 from pymc_lrm.family import pseudolikelihood
 from pymc_lrm.family.dependence import IndependentSites
-from pymc_lrm.likelihood.absolute import Anchor
+from pymc_lrm.likelihood.absolute import AbsoluteLikelihood, Anchor
 from pymc_lrm.loss.direct.newton import locate
 from pymc_lrm.loss.quadratic import Prior
+from pymc_lrm.models.networks.blocks import Blocks
+from pymc_lrm.models.networks.constraints import Bounds
 from pymc_lrm.models.networks.dyads import all_patterns
-from pymc_lrm.models.networks.simulation import is_within_reach
-from pymc_lrm.models.networks.space import Space
+from pymc_lrm.models.networks.simulation import is_within_reach, natural, tracer
+from pymc_lrm.models.networks.space import NEVER, Part, Space
+from pymc_lrm.models.networks.terms.attributes import edges
+
+_FAR = 7.0  # beyond the log of the ways to break a constraint, a penalty that leaves them no mass
 
 
-def independent_ties(space: Space) -> Anchor:
-    """The maximum likelihood under the terms that leave the dyads independent."""
-    is_own = np.array([term.depends_on == "nothing" for term in space.term_of])
-    eta = np.zeros(len(is_own))
-    log_likelihood = -np.log(2) * (space.dyads - len(space.hidden))
-    if is_own.any():
-        simpler = replace(space, terms=[term for term in space.terms if term.depends_on == "nothing"])
-        patterns = all_patterns(simpler, space.observed, IndependentSites())
-        eta[is_own] = locate(patterns, Prior()).eta
-        log_likelihood = patterns.total(lambda table: pseudolikelihood.value(eta[is_own], table))
-    if not is_within_reach(space, eta):
+def independent_ties(space: Space, parameters: Array, rng: np.random.Generator) -> Anchor:
+    """The maximum likelihood under the terms that leave the dyads independent, or else no effect at all.
+
+    Bounds, held degrees and offsets that tie dyads together are then brought in along a path of their own.
+    """
+    is_free = not space.holds or space.holds == "bounds"
+    plain = [part for part in space.parts if is_free and part.term.depends_on == "nothing"]
+    others = [part for part in space.parts if part.offset is not None and not any(part is x for x in plain)]
+    simpler = replace(space, parts=plain, holds="" if is_free else space.holds)
+    if space.holds == "degrees":
+        degrees = np.array(space.degrees(space.observed))
+        others.append(Part(Bounds(degrees, degrees).term(space.nodes), offset=np.array([NEVER])))
+        has_two_ends = space.nodes.is_directed or space.nodes.modes is not None
+        simpler = replace(simpler, holds="out" if has_two_ends else "edges")
+    anchor = _best_independent(simpler) if is_free else Anchor(np.empty(0), -_log_count(simpler))
+    if others:
+        anchor = _with_offsets(simpler, others, anchor, rng)
+
+    named = space.decays or space
+    eta = np.r_[np.zeros(len(named.labels)), parameters[len(named.labels) :]]
+    eta[[k for k, term in enumerate(named.term_of) if is_free and term.depends_on == "nothing"]] = anchor.eta
+    if not is_within_reach(space, natural(space, eta)):
         raise NoExactPosteriorError(
             "Without its dependent terms, this formula gives networks far denser than the observed one, so "
             "its normaliser cannot be carried from theirs. Add the term edges."
         )
-    return Anchor(eta, float(log_likelihood))
+    return anchor._replace(eta=eta)
+
+
+def _best_independent(space: Space) -> Anchor:
+    """A term without an effect stands in where there is none."""
+    size = len(space.labels)
+    filled = space if size else replace(space, parts=[Part(edges(space.nodes)), *space.parts])
+    patterns = all_patterns(filled, space.observed, IndependentSites())
+    eta = locate(patterns, Prior()).eta if size else np.zeros(1)
+    return Anchor(eta[:size], float(patterns.total(lambda table: pseudolikelihood.value(eta, table))))
+
+
+def _log_count(space: Space) -> float:
+    """Of the networks with the observed number of ties, out-degrees or in-degrees."""
+    if space.holds == "edges":
+        choices, chosen = np.array([space.dyads]), np.array([len(space.observed)])
+    else:
+        end = ["out", "in"].index(space.holds)
+        choices = space.blocks.choices()[end]
+        chosen = np.bincount(space.observed[:, end], minlength=len(choices))
+    return float(-np.sum(np.log1p(choices) + scipy.special.betaln(chosen + 1, choices - chosen + 1)))
+
+
+def _with_offsets(space: Space, offsets: Sequence[Part], anchor: Anchor, rng: np.random.Generator) -> Anchor:
+    """Their coefficients go from 0 to their values, or for −∞ far enough."""
+    estimated = [part for part in space.parts if part.offset is None]
+    freed = [part._replace(offset=None) for part in offsets]
+    relaxed = replace(space, parts=[*estimated, *freed, *space.parts[len(estimated) :]])
+    values = np.concatenate([part.offset for part in offsets])
+    sample = space.blocks.dyads_at(rng.integers(space.dyads, size=5000))
+    changes = np.abs(relaxed.toggles(relaxed.holding(space.observed)[0], sample).changes[:, -len(values) :])
+    units = np.min(changes, axis=0, where=changes > 1e-9, initial=1.0)
+    far = -(_FAR + math.log(len(space.observed) + len(space.nodes))) / units
+    start, end = (np.r_[anchor.eta, own] for own in (0 * values, np.where(values == NEVER, far, values)))
+
+    data_chain = tracer(relaxed, space.observed)
+    observed = relaxed.statistics(space.observed) if data_chain.clamped is None else None
+    found = AbsoluteLikelihood(data_chain, observed, rng, False).at(end, anchor._replace(eta=start))
+    return Anchor(anchor.eta, *found.value)
 
 
 def fingerprint_of(space: Space) -> Fingerprint:
-    """Its key is the same in any order of the nodes: each tie is known by the neighbourhoods of its ends."""
-    ties = space.observed
+    """Dyads that blocks forbid count as absent ties, but a model is conditional on what it holds."""
+    every = Blocks.of(space.nodes.networks, space.nodes.modes, space.nodes.is_directed)
+    counts = np.array([every.dyads - len(space.hidden) - len(space.observed), len(space.observed)])
+    held = ["", "edges", "out", "in", "degrees"].index(space.holds.replace("bounds", ""))
+    keys = {"ties": _key_of(space, space.observed), "held_statistics": held}
+    if space.nodes.earlier:
+        keys["earlier_waves"] = _key_of(space, space.earlier)
+    return Fingerprint.of(np.arange(2), counts, **keys)
+
+
+def _key_of(space: Space, ties: Array) -> int:
+    """The same in any order of the nodes: each tie is known by the neighbourhoods of its ends."""
     both_ways = ties if space.nodes.is_directed else np.vstack([ties, ties[:, ::-1]])
     colours = np.zeros(len(space.nodes), np.uint64)
     for _ in range(2):
@@ -44,5 +111,4 @@ def fingerprint_of(space: Space) -> Fingerprint:
         for end in range(2):
             np.add.at(sums[end], both_ways[:, end], scrambled(colours[both_ways[:, 1 - end]]))
         colours = scrambled(scrambled(sums[0]) + sums[1])
-    absent = space.dyads - len(space.hidden) - len(ties)
-    return Fingerprint.of(np.arange(2), np.array([absent, len(ties)]), ties=key_of_rows(colours[both_ways]))
+    return key_of_rows(colours[both_ways])

@@ -54,6 +54,12 @@ def _holding(table: pd.DataFrame, wanted: Sequence[Any]) -> tuple[list[Any], Arr
     return None
 
 
+def rows_for(table: pd.DataFrame, labels: Sequence[Any]) -> pd.DataFrame:
+    """Of a table that has more nodes than these. Any other is returned as it is."""
+    found = _holding(table, labels) if len(table) > len(labels) else None
+    return table if found is None else table.iloc[found[1]]
+
+
 def _index(labels: Sequence[Any]) -> pd.Index:
     return pd.Index(labels, tupleize_cols=False)
 

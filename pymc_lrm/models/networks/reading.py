@@ -10,7 +10,7 @@ import scipy
 from pymc_lrm._common import Array
 from pymc_lrm._linalg import is_sparse
 from pymc_lrm.data.alignment import Square, positions, read_square
-from pymc_lrm.models.networks.node_tables import for_edge_list, in_network_order
+from pymc_lrm.models.networks.node_tables import NodeRows, for_edge_list, in_network_order
 
 _ENDS = (("source", "target"), ("from", "to"), ("tail", "head"))
 _WEIGHTS = "The edge weights are ignored: a tie is present or absent."
@@ -24,6 +24,42 @@ class Network(NamedTuple):
     is_directed: bool
     attributes: Mapping[str, Any]  # of the whole, among which an edge covariate may be
     notes: tuple[str, ...]
+    firsts: int = 0  # with two modes, how many nodes are in the first. They come first
+    source: "tuple[Network, Array] | None" = None  # a network whose nodes these are, and their places in it
+
+    @property
+    def modes(self) -> Array:
+        return (np.arange(len(self.names)) >= (self.firsts or len(self.names))).astype(int)
+
+    def on(self, kept: Array) -> "Network":
+        """On some of its nodes, in that order."""
+        if np.array_equal(kept, np.arange(len(self.names))):
+            return self
+        places = np.full(len(self.names), -1)
+        places[kept] = np.arange(len(kept))
+
+        def moved(dyads: Array) -> Array:
+            among = places[dyads][(places[dyads] >= 0).all(axis=1)]
+            return among if self.is_directed else np.sort(among, axis=1)
+
+        return self._replace(
+            table=self.table.iloc[kept],
+            names=[self.names[k] for k in kept],
+            ties=moved(self.ties),
+            hidden=moved(self.hidden),
+            firsts=int(np.sum(kept < self.firsts)),
+            source=(self, kept),
+        )
+
+
+class EdgeList(NamedTuple):
+    ends: Array
+    columns: Mapping[str, Any]  # by their names in lower case, if those say which are the ends
+    directed: bool | None  # as far as it says
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return weight_notes(self.columns.get("weight", 1))
 
 
 def is_graph(value: Any) -> bool:
@@ -39,33 +75,44 @@ def each_network(observed: Any) -> list[Any] | None:
 
 
 def read_network(observed: Any, table: pd.DataFrame | None, directed: bool | None) -> Network:
+    """As one mode."""
     if is_graph(observed):
         return _from_graph(observed, table, directed)
+    if (listed := edge_list(observed)) is not None:
+        return from_edge_list(listed, table, listed.directed if directed is None else directed)
+    square = read_square(observed, "observed")
+    shape = np.shape(square.values)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(
+            f"observed must be a square adjacency matrix, or an edge list with two columns or with columns "
+            f"named source and target, but has shape {shape}. If it is an incidence matrix, pass "
+            "bipartite=True."
+        )
+    return _from_matrix(square, table, directed)
+
+
+def edge_list(observed: Any) -> EdgeList | None:
+    """None for a graph or a matrix."""
+    if is_graph(observed):
+        return None
+    directed = None
     if type(observed).__module__.startswith("networkx"):  # a view of a graph's edges
-        is_one_way = type(observed).__name__.startswith(("Out", "In"))
-        directed = is_one_way if directed is None else directed
+        directed = type(observed).__name__.startswith(("Out", "In"))
         observed = _listed_edges(observed)
     if observed is None or isinstance(observed, str | Mapping) or hasattr(observed, "dask"):
         raise TypeError(
             f"observed must be a graph, a matrix or an edge list in memory, not {type(observed).__name__}."
         )
     names = {str(name).lower(): name for name in getattr(observed, "columns", ())}
-    for pair in _ENDS:
-        if set(pair) <= names.keys():
-            columns = {key: observed[name] for key, name in names.items()}
-            ends = np.column_stack([_objects(columns[name]) for name in pair])
-            return _from_ends(ends, columns, table, _as_declared(columns, directed))
-    square = read_square(observed, "observed")
-    shape = np.shape(square.values)
-    if len(shape) != 2 or not (shape[0] == shape[1] or shape[1] == 2):
-        raise ValueError(
-            f"observed must be a square adjacency matrix, or an edge list with two columns or with columns "
-            f"named source and target, but has shape {shape}."
-        )
-    if shape[0] == shape[1] and shape != (2, 2):
-        return _from_matrix(square, table, directed)
-    ends = np.asarray(observed.to_numpy() if hasattr(observed, "to_numpy") else observed, dtype=object)
-    return _from_ends(ends, {}, table, directed)
+    pair = next((pair for pair in _ENDS if set(pair) <= names.keys()), None)
+    if pair is not None:
+        columns = {key: observed[name] for key, name in names.items()}
+        ends = np.column_stack([_objects(columns[name]) for name in pair])
+        return EdgeList(ends, columns, _as_declared(columns, directed))
+    if np.shape(observed)[1:] == (2,) and not is_sparse(observed):
+        ends = np.asarray(observed.to_numpy() if hasattr(observed, "to_numpy") else observed, dtype=object)
+        return EdgeList(ends, {}, None)
+    return None
 
 
 def _objects(column: Any) -> Array:
@@ -86,7 +133,7 @@ def _as_declared(columns: Mapping[str, Any], directed: bool | None) -> bool | No
     return directed
 
 
-def _weight_notes(weights: Any) -> tuple[str, ...]:
+def weight_notes(weights: Any) -> tuple[str, ...]:
     return (_WEIGHTS,) if np.any(np.asarray(weights) != 1) else ()
 
 
@@ -100,29 +147,32 @@ def _from_graph(graph: Any, table: pd.DataFrame | None, directed: bool | None) -
     place = {label: k for k, label in enumerate(labels)}
     listed = list(graph.edges(data="weight", default=1))
     ties = np.array([(place[a], place[b]) for a, b, _ in listed], int).reshape(-1, 2)
-    notes = nodes.notes + _weight_notes([weight for *_, weight in listed])
-    return _checked(Network(joined, nodes.names, ties, ties[:0], graph.is_directed(), graph.graph, notes))
+    notes = nodes.notes + weight_notes([weight for *_, weight in listed])
+    return checked(Network(joined, nodes.names, ties, ties[:0], graph.is_directed(), graph.graph, notes))
 
 
-def _from_ends(
-    ends: Array, columns: Mapping[str, Any], table: pd.DataFrame | None, directed: bool | None
-) -> Network:
+def nodes_at(ends: Array, table: pd.DataFrame | None) -> tuple[NodeRows, Array]:
+    """The nodes of an edge list, or of one of its columns, and the position of each entry among them."""
     if pd.isna(ends).any():
         raise ValueError(f"The edge list has a missing node in row {pd.isna(ends).any(axis=1).argmax()}.")
-    labels = _distinct_nodes(ends)
+    labels = distinct_nodes(ends)
     if table is None:
         nodes = in_network_order(None, labels, len(labels))
         rows = np.arange(len(labels))
     else:
         nodes, rows = for_edge_list(table, labels)
-    ties = rows[positions(ends.ravel(), labels)].reshape(-1, 2)
+    return nodes, rows[positions(ends.ravel(), labels)].reshape(ends.shape)
+
+
+def from_edge_list(listed: EdgeList, table: pd.DataFrame | None, directed: bool | None) -> Network:
+    nodes, ties = nodes_at(listed.ends, table)
     size = len(nodes.table)
     returned = _are_returned_in(ties, ties, size)
     is_directed = bool(returned.any() and not returned.all()) if directed is None else directed
     if not is_directed and returned.all():  # each tie is listed from both its ends
         ties = ties[ties[:, 0] <= ties[:, 1]]
-    notes = nodes.notes + _weight_notes(columns.get("weight", 1))
-    return _checked(Network(nodes.table, nodes.names, ties, ties[:0], is_directed, {}, notes))
+    notes = nodes.notes + listed.notes
+    return checked(Network(nodes.table, nodes.names, ties, ties[:0], is_directed, {}, notes))
 
 
 def _are_returned_in(pairs: Array, others: Array, size: int) -> Array:
@@ -130,7 +180,7 @@ def _are_returned_in(pairs: Array, others: Array, size: int) -> Array:
     return np.isin(pairs @ [1, size], others @ [size, 1])
 
 
-def _distinct_nodes(ends: Array) -> list[Any]:
+def distinct_nodes(ends: Array) -> list[Any]:
     """In order. A file may give a node as a number in one column, and as text in the other."""
     distinct = set(ends.ravel())
     texts = sorted(label for label in distinct if isinstance(label, str))
@@ -160,8 +210,8 @@ def _from_matrix(square: Square, table: pd.DataFrame | None, directed: bool | No
         ties = ties[is_unconfirmed | (ties[:, 0] <= ties[:, 1])]
         hidden = hidden[_are_returned_in(hidden, hidden, size) & (hidden[:, 0] < hidden[:, 1])]
     nodes = in_network_order(table, square.labels, size, square.has_row_labels)
-    notes = nodes.notes + _weight_notes(entries.data[~is_hidden])
-    return _checked(Network(nodes.table, nodes.names, ties, hidden, directed, {}, notes))
+    notes = nodes.notes + weight_notes(entries.data[~is_hidden])
+    return checked(Network(nodes.table, nodes.names, ties, hidden, directed, {}, notes))
 
 
 def sparse_entries(matrix: Any, name: str) -> Any:
@@ -181,13 +231,16 @@ def sparse_entries(matrix: Any, name: str) -> Any:
     return entries
 
 
-def _checked(network: Network) -> Network:
+def checked(network: Network) -> Network:
     labels = network.table.index
     if len(labels) < 2:
         raise ValueError(f"A network needs at least 2 nodes, but has {len(labels)}.")
     ties = network.ties if network.is_directed else np.sort(network.ties, axis=1)
     if (loops := ties[:, 0] == ties[:, 1]).any():
-        raise ValueError(f"observed has a loop at node {labels[ties[loops][0, 0]]}. Remove the self-loops.")
+        raise ValueError(
+            f"observed has a loop at node {labels[ties[loops][0, 0]]}. Remove the self-loops, or for two "
+            "modes pass bipartite=True."
+        )
     distinct, counts = np.unique(ties, axis=0, return_counts=True)
     if (counts > 1).any():
         first, second = labels[distinct[counts.argmax()]]

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lrm._common import Array, NoDistributionError
-from pymc_lrm.likelihood.simulator import Simulated, StatisticsChain
+from pymc_lrm._common import Array, NoDistributionError, warn
+from pymc_lrm.likelihood.simulator import NaturalChain, Simulated, StatisticsChain, in_parameters
 from pymc_lrm.models.networks.chain import Chain
+from pymc_lrm.models.networks.decays import NO_DECAY
 from pymc_lrm.models.networks.degeneracy import boundary_of, explanation
 from pymc_lrm.models.networks.dyads import pseudo_score
 from pymc_lrm.models.networks.space import Space
@@ -32,12 +33,36 @@ class _Settings(NamedTuple):
     scored: int = 200  # networks for the sandwich, which give a standard error to about 5%
     sweeps_between: int = 3  # two of those
 
+    # A run has settled once the means of its batches have only this share of each statistic's variance.
+    batches: int = 8
+    settled_share: float = 0.2
+    least_batch: int = 16  # sweeps
+    most_proposals: float = 4e8  # about half a minute
+
 
 _SETTINGS = _Settings()
 
 
+class Settled(NamedTuple):
+    ties: Array
+    sweeps: int  # that forget a starting point
+
+
+def natural(space: Space, eta: Array) -> Array:
+    """From the model's parameters."""
+    if space.decays is not None and np.isnan(eta := space.decays.natural(eta)).any():
+        raise NoDistributionError(NO_DECAY)
+    return eta
+
+
+def reported(space: Space, ties: Array) -> Array:
+    """The statistics, with one for each of the model's parameters."""
+    statistics = space.statistics(ties)
+    return statistics if space.decays is None else space.decays.reported(statistics)
+
+
 def _bounded(space: Space, ties: Array) -> Chain:
-    expected = len(ties) * space.dyads // (space.dyads - len(space.hidden))
+    expected = max(len(ties), len(space.earlier)) * space.dyads // (space.dyads - len(space.hidden))
     return Chain(
         space, expected, min(_SETTINGS.runaway_times * expected + _SETTINGS.runaway_more, space.dyads)
     )
@@ -73,22 +98,71 @@ def tracer(space: Space, ties: Array) -> StatisticsChain:
 
     hidden = len(space.hidden)
     clamped = of(Chain(space, len(ties), len(ties) + hidden, is_clamped=True)) if hidden else None
-    return replace(of(_bounded(space, ties)), clamped=clamped, boundary=boundary_of(space, ties))
+    data_chain = replace(of(_bounded(space, ties)), clamped=clamped)
+    if space.decays is not None:
+        data_chain = in_parameters(
+            NaturalChain(space.decays, data_chain, space.statistics(ties)), reported(space, ties)
+        )
+    return replace(data_chain, boundary=boundary_of(space, ties))
+
+
+def unmoved(space: Space) -> Array:
+    """Whether each statistic stays as observed in a run that gives all networks the same weight."""
+    rng = np.random.default_rng(0)
+    path = _bounded(space, space.observed).run(
+        space.observed, np.zeros(len(space.labels)), rng, _SETTINGS.settling
+    )
+    gaps = path.statistics - space.statistics(space.observed)
+    return np.all(np.abs(gaps if space.decays is None else space.decays.reported(gaps)) < 1e-6, axis=0)
 
 
 def replicate(space: Space, ties: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
-    """Raises `NoDistributionError` if the network grows without bound."""
-    from_nothing = _MOST_DEGREE.get(space.depends_on, len(space.nodes)) * len(space.nodes) // 2
-    most = _SETTINGS.runaway_times * len(ties) + _SETTINGS.runaway_more if len(ties) else from_nothing
-    most = min(max(most, _SETTINGS.always_whole), _SETTINGS.most_ties)
+    """Raises `NoDistributionError` if the network grows far beyond the one that it starts from."""
+    most = _SETTINGS.runaway_times * len(ties) + _SETTINGS.runaway_more if len(ties) else _from_nothing(space)
+    return _in_stages(space, ties, eta, rng, sweeps, most).state
+
+
+def _from_nothing(space: Space) -> int:
+    return _MOST_DEGREE.get(space.depends_on, len(space.nodes)) * len(space.nodes) // 2
+
+
+def _in_stages(
+    space: Space, ties: Array, eta: Array, rng: np.random.Generator, sweeps: int, most_ties: int
+) -> Simulated:
+    most = min(max(most_ties, _SETTINGS.always_whole), _SETTINGS.most_ties)
     start = ties
+    paths = []
     for _ in range(_SETTINGS.stages):
         chain = Chain(space, len(ties), min(max(most, len(start)), space.dyads))
-        ties = chain.run(ties, eta, rng, -(-sweeps // _SETTINGS.stages)).state
+        ties, path = chain.run(ties, natural(space, eta), rng, -(-sweeps // _SETTINGS.stages))
+        paths.append(path)
         if _has_run_away(chain, ties):
             growth = space.statistics(ties) - space.statistics(start)
             raise NoDistributionError(explanation(space, growth, eta))
-    return ties
+    return Simulated(ties, np.concatenate(paths))
+
+
+def settle(space: Space, ties: Array, eta: Array, rng: np.random.Generator) -> Settled:
+    """Runs that double in length, until one is many times as long as any statistic's memory."""
+    most = max(_from_nothing(space), _SETTINGS.runaway_times * len(ties))
+    sweeps = _SETTINGS.batches * _SETTINGS.least_batch
+    ties = _in_stages(space, ties, eta, rng, sweeps // 4, most).state
+    is_judged = np.ones(len(eta), bool)  # one by one, where the effects of single nodes are only added up
+    is_judged[[k for k, term in enumerate((space.decays or space).term_of) if term.is_node_effect]] = False
+    while True:
+        ties, path = _in_stages(space, ties, eta, rng, sweeps, most)
+        path = path if space.decays is None else space.decays.reported(path)
+        path = np.column_stack([path[:, is_judged], path[:, ~is_judged].sum(axis=1)])
+        between = path.reshape(_SETTINGS.batches, -1, path.shape[1]).mean(axis=1).var(axis=0)
+        if np.all(between <= _SETTINGS.settled_share * path.var(axis=0) + 1e-12):
+            return Settled(ties, 2 * sweeps // _SETTINGS.batches)
+        if 4 * sweeps * Chain(space, len(ties), most).steps > _SETTINGS.most_proposals:
+            warn(
+                f"The simulated network had not settled after {2 * sweeps:,} sweeps, so it may still "
+                "resemble its start. Pass more as sweeps=."
+            )
+            return Settled(ties, sweeps)
+        sweeps *= 2
 
 
 def score_variance(space: Space, eta: Array) -> Array:

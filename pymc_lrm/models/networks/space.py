@@ -1,31 +1,86 @@
 """All the networks that could have been observed, with a formula's statistics on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_lrm._common import Array
 from pymc_lrm._jit import kernel
-from pymc_lrm.models.networks.terms.base import DEPENDENCES, NetworkTerm, Nodes
-from pymc_lrm.models.networks.terms.calling import Compiled, compile_change, find_changes, formula_of, scratch
-from pymc_lrm.models.networks.ties import Ties, empty_ties, link, opened, unlink
+from pymc_lrm.models.networks.blocks import Blocks
+from pymc_lrm.models.networks.decays import Decays
+from pymc_lrm.models.networks.layers import (
+    CHANGED,
+    CURRENT,
+    EARLIER,
+    OPERATORS,
+    UNION,
+    Operator,
+    add_tie,
+    remember,
+    remove_tie,
+)
+from pymc_lrm.models.networks.matrices import Matrices
+from pymc_lrm.models.networks.reading import Network
+from pymc_lrm.models.networks.terms.base import DEPENDENCES, CurvedTerm, NetworkTerm, Nodes
+from pymc_lrm.models.networks.terms.calling import (
+    Compiled,
+    compile_change,
+    find_changes,
+    formula_of,
+    record,
+    scratch,
+)
+from pymc_lrm.models.networks.ties import Ties, empty_ties, opened
 
 MOST_NODES = 20_000  # each chain holds a bit for every pair
-MOST_AS_MATRIX = 2_000  # nodes, above which data are an edge list
+NEVER = -1e9  # stands for a coefficient of −∞, whose product with 0 must be 0
+_CHANGES_AT_A_NODE = 8  # that a term of shared partners may list
+
+
+class Part(NamedTuple):
+    """A term in its place in a formula."""
+
+    term: NetworkTerm
+    operator: Operator = OPERATORS["Cross"]
+    offset: Array | None = None  # its coefficients, if they are given
+
+
+class Toggles(NamedTuple):
+    """For each of some dyads: whether it is a tie, and what it adds to the statistics and to the offsets."""
+
+    is_tie: Array
+    changes: Array
+    log_base: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Several networks are one, with no dyad between them. Ties are rows of two positions among all nodes."""
+    """Several networks are one, with no dyad between them. Ties are rows of two positions among all nodes.
+
+    η has an entry for each statistic that is no offset. With curved terms it is a function of the parameters.
+    """
 
     nodes: Nodes
-    terms: Sequence[NetworkTerm]
+    parts: Sequence[Part]  # with the offsets last
+    blocks: Blocks
+    holds: str  # what constraints keep as it is, if toggles alone cannot move: a key of `rewiring.MIXTURES`
     observed: Array
     hidden: Array  # dyads that were not observed
-    is_stack: bool  # whether its matrices are kept apart, along a first axis
+    matrices: Matrices
+    modelled: Sequence[Network]
+    networks: Sequence[Network]  # as they were read, with any waves that are only conditioned on
+
+    @cached_property
+    def terms(self) -> list[NetworkTerm]:
+        """Without the offsets."""
+        return [part.term for part in self.parts if part.offset is None]
+
+    @cached_property
+    def offsets(self) -> Array:
+        return np.concatenate([[], *(part.offset for part in self.parts if part.offset is not None)])
 
     @cached_property
     def labels(self) -> list[str]:
@@ -36,27 +91,29 @@ class Space:
         """For each statistic."""
         return [term for term in self.terms for _ in term.labels]
 
-    @property
+    @cached_property
+    def decays(self) -> Decays | None:
+        return Decays(self.terms) if any(isinstance(term, CurvedTerm) for term in self.terms) else None
+
+    @cached_property
     def depends_on(self) -> str:
-        return max((term.depends_on for term in self.terms), key=DEPENDENCES.index)
+        own = [part.term.depends_on for part in self.parts]
+        return max([*own, "degrees" if self.holds else "nothing"], key=DEPENDENCES.index)
 
-    @cached_property
-    def starts(self) -> Array:
-        """The position of each network's first node, and then the number of nodes."""
-        return np.r_[0, self.nodes.sizes.cumsum()]
+    @property
+    def earlier(self) -> Array:
+        """The ties of the wave before."""
+        return self.nodes.earlier[0] if self.nodes.earlier else self.observed[:0]
 
-    @cached_property
-    def dyad_starts(self) -> Array:
-        """The same for the dyads, which are ordered pairs if the networks are directed."""
-        sizes = self.nodes.sizes
-        return np.r_[0, np.cumsum(sizes * (sizes - 1) // (1 if self.nodes.is_directed else 2))]
+    @property
+    def site_labels(self) -> tuple[list[Any], ...]:
+        """The names of the first network's rows, and of its columns."""
+        network = self.modelled[0]
+        return network.names[: network.firsts or None], network.names[network.firsts :]
 
     @property
     def dyads(self) -> int:
-        return int(self.dyad_starts[-1])
-
-    def dyads_at(self, numbers: Array) -> Array:
-        return _dyads_at(numbers, self.starts, self.dyad_starts, self.nodes.is_directed)
+        return self.blocks.dyads
 
     def is_among(self, dyads: Array, others: Array) -> Array:
         keys = np.array([len(self.nodes), 1])
@@ -66,97 +123,90 @@ class Space:
         """The dyads among these that were observed."""
         return dyads[~self.is_among(dyads, self.hidden)]
 
+    def degrees(self, ties: Array) -> tuple[Array, Array]:
+        """Out and in, which are the same if the network is undirected."""
+        sent, received = (np.bincount(ends, minlength=len(self.nodes)) for ends in ties.T)
+        return (sent, received) if self.nodes.is_directed else (sent + received, sent + received)
+
     def compiled(self) -> Compiled:
         """Never stored, since an address means nothing in another process."""
-        addresses = np.array([compile_change(term.change).address for term in self.terms], np.int64)
-        return Compiled(addresses, *self._arrays, len(self.labels))
+        addresses = np.array([compile_change(part.term.change).address for part in self.parts], np.int64)
+        return self._without_addresses._replace(addresses=addresses)
 
     @cached_property
-    def _arrays(self) -> tuple[Array, Array, Array]:
-        values = [np.ravel(term.values).astype(float) for term in self.terms]
-        firsts = np.cumsum([0, *(len(term.labels) for term in self.terms)])
-        return firsts, np.cumsum([0, *map(len, values)]), np.concatenate([*values, [0.0]])
+    def _without_addresses(self) -> Compiled:
+        terms = [part.term for part in self.parts]
+        values = [np.ravel(term.values).astype(float) for term in terms]
+        firsts = np.cumsum([0, *(len(term.labels) for term in terms)])
+        starts = np.cumsum([0, *map(len, values)])
+        layers, signs = np.array([part.operator for part in self.parts]).T.copy()
+        size = int(firsts[-1])
+        lists = _CHANGES_AT_A_NODE * sum(term.depends_on == "partners" for term in terms)
+        most_changes = 2 * size + lists * int(self.nodes.sizes.max())
+        return Compiled(
+            firsts, firsts, starts, layers, signs, np.concatenate([*values, [0.0]]), size, most_changes
+        )
+
+    @cached_property
+    def _layers(self) -> int:
+        """A bit for each that some term reads."""
+        if not self.nodes.earlier:
+            return 0
+        read = {part.operator.layer for part in self.parts if part.term.depends_on != "nothing"}
+        return sum(1 << layer for layer in {CURRENT, EARLIER, *read})
 
     def empty(self, ties: Array, spare: int = 1) -> Ties:
         """With room for these ties, and so many more at each node."""
-        capacity = min(int(np.bincount(ties.ravel(), minlength=1).max()) + spare, int(self.nodes.sizes.max()))
-        return empty_ties(len(self.nodes), capacity, self.nodes.is_directed)
+        most, reserved = (int(np.bincount(x.ravel(), minlength=1).max()) for x in (ties, self.earlier))
+        room = min(most + spare, int(self.nodes.sizes.max()))
+        held = empty_ties(len(self.nodes), room, reserved, self.nodes.is_directed, self._layers)
+        if self._layers:
+            remember(held, self.earlier)
+        return held
+
+    @cached_property
+    def _when_empty(self) -> Array:
+        """The statistics. Some layers then hold the wave before."""
+        each = []
+        for term, (layer, sign), _ in self.parts:
+            own = np.broadcast_to(term.empty, len(term.labels))
+            if layer in (UNION, CHANGED):
+                alone = replace(self, nodes=replace(self.nodes, earlier=()), parts=[Part(term)])
+                own = alone.statistics(self.earlier)
+            each.append(sign * own)
+        return np.concatenate(each, dtype=float)
 
     def holding(self, ties: Array, spare: int = 1) -> tuple[Ties, Array]:
-        """A network of those ties, and its statistics."""
+        """A network of those ties, and its statistics with those of the offsets."""
         held = self.empty(ties, spare)
         compiled = self.compiled()
-        statistics = np.concatenate(
-            [np.broadcast_to(term.empty, len(term.labels)) for term in self.terms], dtype=float
-        )
-        _link_all(compiled, scratch(compiled), held, np.ascontiguousarray(ties, np.int64), statistics)
+        statistics = self._when_empty.copy()
+        _add_all(compiled, scratch(compiled), held, np.ascontiguousarray(ties, np.int64), statistics)
         return held, statistics
 
+    def split(self, statistics: Array) -> tuple[Array, Array]:
+        """Along the last axis: those of η, and the log of the base measure that the offsets give."""
+        size = len(self.labels)
+        return statistics[..., :size], statistics[..., size:] @ self.offsets
+
     def statistics(self, ties: Array) -> Array:
-        return self.holding(ties)[1]
+        return self.holding(ties)[1][: len(self.labels)]
 
-    def changes(self, held: Ties, dyads: Array) -> tuple[Array, Array]:
-        """For each dyad, whether it is a tie, and the statistics with it less those without."""
+    def toggles(self, held: Ties, dyads: Array) -> Toggles:
         compiled = self.compiled()
-        return _changes(compiled, scratch(compiled), held, np.ascontiguousarray(dyads, np.int64))
-
-    @property
-    def is_matrix(self) -> bool:
-        width = self.nodes.sizes.max() if self.is_stack else len(self.nodes)
-        return width <= MOST_AS_MATRIX
-
-    def values_of(self, ties: Array) -> Array:
-        """As data: an adjacency matrix, a stack of them, or for a large network the ties themselves."""
-        if not self.is_matrix:
-            return ties
-        width = int(self.nodes.sizes[0]) if self.is_stack else len(self.nodes)
-        matrix = np.zeros((len(self.nodes), width), np.int8)
-        first, second = ties.T
-        matrix[first, second % width] = 1
-        if not self.nodes.is_directed:
-            matrix[second, first % width] = 1
-        return matrix.reshape(-1, width, width) if self.is_stack else matrix
-
-    def ties_of(self, values: Any) -> Array:
-        if not self.is_matrix:
-            return values
-        width = values.shape[-1]
-        first, second = np.nonzero(values.reshape(-1, width))
-        ties = np.column_stack([first, second + first // width * width])
-        return ties if self.nodes.is_directed else ties[ties[:, 0] < ties[:, 1]]
+        is_tie, changes = _changes(compiled, scratch(compiled), held, np.ascontiguousarray(dyads, np.int64))
+        return Toggles(is_tie, *self.split(changes))
 
 
 @kernel
-def dyad_at(number: int, starts: Array, dyad_starts: Array, is_directed: bool) -> tuple[int, int]:
-    """Each node is paired with the next round a circle, then the next but one, and so on."""
-    network = 0 if starts.size == 2 else np.searchsorted(dyad_starts, number, side="right") - 1
-    size = starts[network + 1] - starts[network]
-    gap, first = divmod(number - dyad_starts[network], size)
-    second = first + gap + 1
-    second -= size * (second >= size)
-    if not is_directed and second < first:
-        first, second = second, first
-    return starts[network] + first, starts[network] + second
-
-
-@kernel
-def _dyads_at(numbers: Array, starts: Array, dyad_starts: Array, is_directed: bool) -> Array:
-    dyads = np.empty((numbers.size, 2), np.int64)
-    for k in range(numbers.size):
-        dyads[k, 0], dyads[k, 1] = dyad_at(numbers[k], starts, dyad_starts, is_directed)
-    return dyads
-
-
-@kernel
-def _link_all(
+def _add_all(
     compiled: Compiled, room: tuple[Array, Array], held: Ties, pairs: Array, statistics: Array
 ) -> None:
     formula = formula_of(compiled, room)
     ties = opened(held)
     for i, j in pairs:
-        for change in range(find_changes(formula, ties, i, j)):
-            statistics[formula.columns[change]] += formula.amounts[change]
-        link(ties, i, j)
+        record(formula, find_changes(formula, ties, i, j), 1, statistics)
+        add_tie(ties, i, j)
 
 
 @kernel
@@ -169,9 +219,8 @@ def _changes(compiled: Compiled, room: tuple[Array, Array], held: Ties, dyads: A
         i, j = dyads[k, 0], dyads[k, 1]
         is_tie[k] = ties.has(i, j)
         if is_tie[k]:
-            unlink(ties, i, j)
-        for change in range(find_changes(formula, ties, i, j)):
-            changes[k, formula.columns[change]] += formula.amounts[change]
+            remove_tie(ties, i, j)
+        record(formula, find_changes(formula, ties, i, j), 1, changes[k])
         if is_tie[k]:
-            link(ties, i, j)
+            add_tie(ties, i, j)
     return is_tie, changes

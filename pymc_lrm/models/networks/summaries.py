@@ -1,6 +1,7 @@
 """The customary checks of a network model: degrees, shared partners and geodesic distances."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import scipy
@@ -22,12 +23,22 @@ def _measures(space: Space, ties: Array) -> dict[str, Array]:
     degrees = {"degree": matrix.sum(axis=0)}
     if is_directed:
         degrees = {"in-degree": matrix.sum(axis=0), "out-degree": matrix.sum(axis=1)}
-    partners = (matrix[ties[:, 0]] * matrix.T.tocsr()[ties[:, 1]]).sum(axis=1)
+    if space.nodes.modes is None:
+        partners = {"shared partners": (matrix[ties[:, 0]] * matrix.T.tocsr()[ties[:, 1]]).sum(axis=1)}
+    else:
+        each = {f"b{mode + 1}": matrix[space.nodes.modes == mode] for mode in range(2)}
+        degrees = {f"{name} degree": rows.sum(axis=1) for name, rows in each.items()}
+        partners = {f"{name} shared partners": _shared_within_a_mode(rows) for name, rows in each.items()}
     sources = np.unique(np.linspace(0, size - 1, _MOST_SOURCES).astype(int))
     distances = scipy.sparse.csgraph.dijkstra(matrix, indices=sources, unweighted=True)
-    network = np.repeat(np.arange(len(space.nodes.sizes)), space.nodes.sizes)
+    network = space.nodes.networks
     distances = distances[(network[sources, None] == network) & (distances > 0)]
-    return degrees | {"shared partners": partners, "distance": distances}
+    return degrees | partners | {"distance": distances}
+
+
+def _shared_within_a_mode(rows: Any) -> Array:
+    """Of the pairs that share any. A two-mode tie has no partners, and most pairs have none either."""
+    return scipy.sparse.triu(rows @ rows.T, 1).data
 
 
 def distributions(space: Space, ties: Array) -> dict[str, float]:
@@ -38,6 +49,8 @@ def distributions(space: Space, ties: Array) -> dict[str, float]:
         is_finite = np.isfinite(values)
         counts = np.bincount(np.minimum(values[is_finite], end).astype(int), minlength=end + 1)
         bins = {str(k): counts[k] for k in range(end)} | {f"{end}+": counts[end]}
+        if name.endswith(" shared partners"):
+            bins.pop("0", None)
         if name == "distance":
             del bins["0"]
             bins["∞"] = np.sum(~is_finite)

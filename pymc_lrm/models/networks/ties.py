@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload_method
 
-from pymc_lrm._jit import kernel
+from pymc_lrm._jit import kernel, leaf_kernel
 
 _FEW_WORDS = 8  # up to which two rows of bits are compared sooner than a list is walked
 
@@ -36,6 +36,8 @@ class Ties(NamedTuple):
     in_degrees: Any
     successors: Any
     predecessors: Any
+    room: int  # the degree below which a node can gain two more ties, in every layer
+    layers: int  # a bit for each further network that follows this one in the arrays
 
     def has(self, i: int, j: int) -> int:
         """1 if there is a tie from i to j, and otherwise 0."""
@@ -83,7 +85,7 @@ def _compile_method(kind: type, name: str) -> None:
     def chosen(self: Any, first: Any, second: Any) -> Any:
         return method if self.instance_class is kind else None
 
-    overload_method(types.BaseNamedTuple, name, strict=False)(chosen)
+    overload_method(types.BaseNamedTuple, name, strict=False, jit_options={"forceinline": True})(chosen)
 
 
 for _name in ("has", "successor", "predecessor", "partners"):
@@ -91,14 +93,16 @@ for _name in ("has", "successor", "predecessor", "partners"):
 _compile_method(Changes, "add")
 
 
-def empty_ties(nodes: int, capacity: int, is_directed: bool) -> Ties:
-    """With arrays for its fields. `opened` makes them pointers."""
-    degrees = np.zeros((1 + is_directed, nodes), np.int32)
-    lists = np.empty((1 + is_directed, nodes * capacity), np.int32)
+def empty_ties(nodes: int, room: int, reserved: int, is_directed: bool, layers: int) -> Ties:
+    """With arrays, which `opened` makes pointers. A layer may have ``reserved`` more ties at a node."""
+    capacity = room + 1 + reserved
+    rows = nodes * max(layers.bit_length(), 1)
+    degrees = np.zeros((1 + is_directed, rows), np.int32)
+    lists = np.empty((1 + is_directed, rows * capacity), np.int32)
     words = -(-nodes // 64)
-    bits = np.zeros((1 + is_directed, nodes * words), np.int64)
+    bits = np.zeros((1 + is_directed, rows * words), np.int64)
     both_ways = [arrays[way] for arrays in (bits, degrees, lists) for way in (0, -1)]
-    return Ties(nodes, capacity, int(is_directed), words, *both_ways)
+    return Ties(nodes, capacity, int(is_directed), words, *both_ways, room, layers)  # type: ignore[call-arg]
 
 
 @intrinsic
@@ -111,26 +115,46 @@ def pointer(context: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), emit
 
 
+@intrinsic
+def shifted(context: Any, start: Any, entries: Any) -> Any:
+    """A pointer to a later entry."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return start(start, types.int64), emit
+
+
 @kernel
 def opened(held: Ties) -> Ties:
     bits = pointer(held.rows), pointer(held.columns)
     degrees = pointer(held.out_degrees), pointer(held.in_degrees)
     lists = pointer(held.successors), pointer(held.predecessors)
-    return Ties(held.nodes, held.capacity, held.is_directed, held.words, *bits, *degrees, *lists)
+    return Ties(
+        held.nodes,
+        held.capacity,
+        held.is_directed,
+        held.words,
+        *bits,
+        *degrees,
+        *lists,
+        held.room,
+        held.layers,
+    )
 
 
-@kernel
+@leaf_kernel
 def _flip(ties: Ties, i: int, j: int) -> None:
     ties.rows[i * ties.words + (j >> 6)] ^= 1 << (j & 63)
     ties.columns[j * ties.words + (i >> 6)] ^= 1 << (i & 63)
 
 
-@kernel
+@leaf_kernel
 def has_room(ties: Ties, i: int, j: int) -> bool:
-    return ties.out_degrees[i] < ties.capacity and ties.in_degrees[j] < ties.capacity
+    return ties.out_degrees[i] < ties.room and ties.in_degrees[j] < ties.room
 
 
-@kernel
+@leaf_kernel
 def link(ties: Ties, i: int, j: int) -> None:
     _flip(ties, i, j)
     ties.successors[i * ties.capacity + ties.out_degrees[i]] = j
@@ -139,7 +163,7 @@ def link(ties: Ties, i: int, j: int) -> None:
     ties.in_degrees[j] += 1
 
 
-@kernel
+@leaf_kernel
 def _drop(lists: Any, start: int, last: int, node: int) -> None:
     place = start + last
     while lists[place] != node:
@@ -147,7 +171,7 @@ def _drop(lists: Any, start: int, last: int, node: int) -> None:
     lists[place] = lists[start + last]
 
 
-@kernel
+@leaf_kernel
 def unlink(ties: Ties, i: int, j: int) -> None:
     _flip(ties, i, j)
     ties.out_degrees[i] -= 1

@@ -90,7 +90,7 @@ def test_a_family_and_its_data_survive_pickling():
         ([(0, 1), (0, 1), (1, 2)], {}, "multiple edges between 0 and 1"),
         (np.tri(3, k=-1), {"directed": False}, r"not symmetric at \[0, 1\]"),
         (nx.path_graph(3), {"directed": True}, "observed is a Graph"),
-        (np.ones((4, 3)), {}, "square adjacency matrix"),
+        (np.full((4, 3), 2), {}, "square adjacency matrix"),
         (-MATRIX, {}, "negative entry"),
         (EDGES, {"nodes": TABLE[1:]}, "nodes that are not in .*: m0"),
         (MATRIX, {"nodes": TABLE[1:]}, "34 rows, but the network has 35"),

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_lrm._common import Array, listing, whole_number
-from pymc_lrm.data.alignment import as_text
+from pymc_lrm.models.networks.expressions import Derived
+from pymc_lrm.models.networks.terms.levels import level_text
 
 DEPENDENCES = ("nothing", "reverse", "degrees", "partners")
 
@@ -68,6 +69,18 @@ class NetworkTerm:
 
 
 @dataclass(frozen=True)
+class CurvedTerm(NetworkTerm):
+    """It counts the pairs or nodes with 1, 2, ... partners. The last statistic has all past a cutoff."""
+
+    name: str = ""
+    decay: float = 0.5  # where the search starts
+
+    @classmethod
+    def of(cls, counts: NetworkTerm, name: str, decay: float) -> "CurvedTerm":
+        return cls(**vars(counts), name=name, decay=decay)
+
+
+@dataclass(frozen=True)
 class Nodes:
     """The nodes of all the networks in turn, as a term's function is shown them.
 
@@ -76,15 +89,28 @@ class Nodes:
     table : DataFrame
         Their attributes.
     is_directed : bool
+    modes : ndarray or None
+        In a two-mode network, 0 or 1 for each node. A term is then shown a tie from its end in mode 0.
     """
 
     table: pd.DataFrame  # indexed by their labels
     is_directed: bool
     sizes: Array  # of each network
     covariates: Callable[[str], Any]  # from a name to a sparse matrix over all nodes
+    modes: Array | None = None
+    earlier: Sequence[Array] = ()  # the ties of one wave before, of two waves before, ...
 
     def __len__(self) -> int:
         return len(self.table)
+
+    @property
+    def networks(self) -> Array:
+        """The number of each node's network."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    def in_mode(self, mode: int | None) -> Array:
+        """Whether each node is."""
+        return np.ones(len(self), bool) if mode is None else np.asarray(self.modes) == mode
 
     def require(self, term: str, directed: bool, instead: str = "") -> None:
         if directed and not self.is_directed:
@@ -96,53 +122,82 @@ class Nodes:
                 f"{term} needs an undirected network, and this one is directed. {instead}".strip()
             )
 
-    def _column(self, name: Any) -> pd.Series:
-        if name not in self.table:
+    def require_two_modes(self, term: str) -> None:
+        if self.modes is None:
+            raise ValueError(f"{term} needs a two-mode network, and this one has one. Pass bipartite=True.")
+
+    def require_one_mode(self, term: str, instead: str) -> None:
+        if self.modes is not None:
+            raise ValueError(f"{term} needs a one-mode network, and this one has two. {instead}")
+
+    def _column(self, name: Any, mode: int | None) -> pd.Series:
+        """Of the nodes in that mode."""
+        if isinstance(name, list):
+            texts = zip(*(map(level_text, self._column(each, mode)) for each in name), strict=True)
+            return pd.Series(list(map(".".join, texts)))
+        labels = self.table.index[self.in_mode(mode)]
+        if isinstance(name, Derived):
+            column = pd.Series(name.on(lambda each: np.array(self._column(each, mode).tolist())), labels)
+        elif name in self.table:
+            column = self.table[name][self.in_mode(mode)]
+        else:
             known = f"They have {listing(self.table)}." if self.table.shape[1] else "Pass a table as nodes=."
             raise ValueError(f"The nodes have no attribute {name!r}. {known}")
-        column = self.table[name]
         if column.isna().any():
-            raise ValueError(f"The attribute {name!r} is missing for node {column.index[column.isna()][0]}.")
+            raise ValueError(f"The attribute {named(name)!r} is missing for node {labels[column.isna()][0]}.")
         return column
 
-    def numbers(self, name: str) -> Array:
-        """An attribute of each node."""
-        column = self._column(name)
+    def numbers(self, name: Any, mode: int | None = None) -> Array:
+        """An attribute of each node. With a mode, the other's nodes need not have it, and get 0."""
+        if isinstance(name, list):
+            raise ValueError(
+                f"A numeric term takes one attribute, not {listing(name)}. Write a term for each."
+            )
+        column = self._column(name, mode)
+        values = np.zeros(len(self))
         try:
-            values = column.to_numpy(dtype=float)
+            values[self.in_mode(mode)] = column.to_numpy(dtype=float)
         except ValueError:
             raise TypeError(
-                f"The attribute {name!r} must hold numbers. For a category, use nodefactor."
+                f"The attribute {named(name)!r} must hold numbers. For a category, use nodefactor."
             ) from None
         if np.isinf(values).any():
-            raise ValueError(f"The attribute {name!r} has an infinite value.")
+            raise ValueError(f"The attribute {named(name)!r} has an infinite value.")
         return values
 
-    def levels(self, name: str) -> tuple[list[str], Array]:
-        """An attribute's sorted levels, and each node's position among them."""
-        codes, levels = pd.factorize(self._column(name), sort=True)
-        return [str(x).upper() if isinstance(x, bool | np.bool_) else as_text(x) for x in levels], codes
+    def levels(self, name: Any, mode: int | None = None) -> tuple[list[str], Array]:
+        """An attribute's sorted levels, and each node's position among them. The other mode's get −1."""
+        codes = np.full(len(self), -1)
+        codes[self.in_mode(mode)], levels = pd.factorize(self._column(name, mode), sort=True)
+        return list(map(level_text, levels)), codes
 
 
-def selected(levels: Sequence[str], choice: Any, argument: str) -> Array:
-    """Each level's position among those kept, or −1. As in R, numbers count from 1, and negatives drop."""
-    places = np.arange(1, len(levels) + 1)
-    chosen = np.atleast_1d(choice)
-    if choice is True:
-        is_kept = places > 0
-    elif chosen.dtype.kind == "U" and set(chosen) <= set(levels):
-        is_kept = np.isin(levels, chosen)
-    elif chosen.dtype.kind == "i" and (np.isin(chosen, places).all() or np.isin(-chosen, places).all()):
-        is_kept = np.isin(places, chosen) if chosen[0] > 0 else ~np.isin(places, -chosen)
-    else:
-        raise ValueError(
-            f"{argument} must be TRUE, or positions or names among {listing(levels)}, not {choice!r}."
-        )
-    return np.where(is_kept, is_kept.cumsum() - 1, -1)
+def named(attribute: Any) -> str:
+    """An attribute, or several, in a label."""
+    return ".".join(map(str, attribute)) if isinstance(attribute, list) else str(attribute)
 
 
-def kept_labels(prefix: str, levels: Sequence[str], columns: Array) -> list[str]:
-    return [prefix + level for level, column in zip(levels, columns, strict=True) if column >= 0]
+class Ends(NamedTuple):
+    """Which ends of a tie a term reads."""
 
+    letters: str  # in its name
+    sends: bool
+    receives: bool
+    mode: int | None = None
+
+    def require(self, nodes: Nodes, term: str, instead: str) -> None:
+        """``instead`` is the term for both ends."""
+        if self.mode is not None:
+            nodes.require_two_modes(term)
+        elif self.letters:
+            nodes.require(term, directed=True, instead=f"Use {instead}.")
+
+    def of(self, columns: Array) -> Array:
+        """Each node's column as a sender, and as a receiver, or −1."""
+        return np.where([[self.sends], [self.receives]], columns, -1)
+
+
+BOTH, IN, OUT = Ends("", True, True), Ends("i", False, True), Ends("o", True, False)
+FIRST_MODE, SECOND_MODE = Ends("b1", True, False, 0), Ends("b2", False, True, 1)
 
 TermMakers = Mapping[str, Callable[..., NetworkTerm]]

@@ -13,31 +13,34 @@ from numba import types
 from numba.extending import intrinsic
 
 from pymc_lrm._common import Array
-from pymc_lrm._jit import kernel
+from pymc_lrm._jit import kernel, leaf_kernel
 from pymc_lrm._native import c_function
-from pymc_lrm.models.networks.ties import Changes, Ties, pointer
+from pymc_lrm.models.networks.layers import CHANGED, INTERSECTION, UNION, layer_of, was_tie
+from pymc_lrm.models.networks.ties import Changes, Ties, link, pointer, unlink
 
 
 class Compiled(NamedTuple):
-    """A formula's terms. Each has an entry in the first three arrays."""
+    """A formula's terms. Each has an entry in the first five arrays."""
 
     addresses: Array
     firsts: Array  # its first column
     starts: Array  # of its part of ``values``
+    layers: Array  # on which it is evaluated
+    signs: Array
     values: Array
-    size: int  # of η
+    size: int  # of η, with the offsets
+    most_changes: int  # that one tie can make
 
     def only(self, is_chosen: Array) -> "Compiled":
         """Some of the terms, which keep their columns."""
         chosen = np.flatnonzero(is_chosen)
-        return Compiled(
-            self.addresses[chosen], self.firsts[chosen], self.starts[chosen], self.values, self.size
-        )
+        return self._replace(**{name: getattr(self, name)[chosen] for name in self._fields[:5]})
 
 
 _WHOLE = types.CPointer(types.int32)
 _REAL = types.CPointer(types.float64)
-_TIES = types.NamedTuple([*[types.int64] * 4, *[types.CPointer(types.int64)] * 2, *[_WHOLE] * 4], Ties)
+_BITS = types.CPointer(types.int64)
+_TIES = types.NamedTuple([*[types.int64] * 4, _BITS, _BITS, *[_WHOLE] * 4, types.int64, types.int64], Ties)
 _SIGNATURE = types.void(
     _TIES, types.int64, types.int64, _REAL, types.NamedTuple([types.int64, _WHOLE, _WHOLE, _REAL], Changes)
 )
@@ -69,6 +72,8 @@ class Formula(NamedTuple):
     addresses: Any
     firsts: Any
     starts: Any
+    layers: Any
+    signs: Any
     values: Any
     length: Any
     columns: Any
@@ -76,8 +81,8 @@ class Formula(NamedTuple):
 
 
 def scratch(compiled: Compiled) -> tuple[Array, Array]:
-    """For `Changes`: the length and the columns, and the amounts. A term may add twice to each statistic."""
-    return np.zeros(1 + 2 * compiled.size, np.int32), np.zeros(2 * compiled.size)
+    """For `Changes`: the length and the columns, and the amounts."""
+    return np.zeros(1 + compiled.most_changes, np.int32), np.empty(compiled.most_changes)
 
 
 @kernel
@@ -86,16 +91,54 @@ def formula_of(compiled: Compiled, room: tuple[Array, Array]) -> Formula:
         pointer(compiled.addresses),
         pointer(compiled.firsts),
         pointer(compiled.starts),
+        pointer(compiled.layers),
+        pointer(compiled.signs),
         pointer(compiled.values),
     )
     return Formula(compiled.addresses.size, *terms, pointer(room[0]), pointer(room[0][1:]), pointer(room[1]))
 
 
+@leaf_kernel
+def _call_term(formula: Formula, term: int, ties: Ties, i: int, j: int) -> None:
+    out = Changes(formula.firsts[term], formula.length, formula.columns, formula.amounts)
+    _call(formula.addresses[term], ties, i, j, formula.values, formula.starts[term], out)
+
+
 @kernel
+def _call_on_layers(formula: Formula, ties: Ties, i: int, j: int) -> None:
+    """An earlier tie is in the union already, and a new one is never in the intersection."""
+    was = was_tie(ties, i, j) > 0
+    for term in range(formula.terms):
+        layer = formula.layers[term]
+        if layer == (UNION if was else INTERSECTION):
+            continue
+        first = formula.length[0]
+        is_undone = was and layer == CHANGED  # as the tie's return removes a change
+        is_kept = ties.layers >> layer & 1  # unless no term reads the other ties there
+        own = layer_of(ties, layer if is_kept else 0)
+        is_moved = is_undone and is_kept > 0 and own.has(i, j) > 0
+        if is_moved:
+            unlink(own, i, j)
+        _call_term(formula, term, own, i, j)
+        if is_moved:
+            link(own, i, j)
+        for change in range(first, formula.length[0]):
+            formula.amounts[change] *= -formula.signs[term] if is_undone else formula.signs[term]
+
+
+@leaf_kernel
 def find_changes(formula: Formula, ties: Ties, i: int, j: int) -> int:
     """List the change statistics of adding the absent tie from i to j, and return their number."""
     formula.length[0] = 0
-    for term in range(formula.terms):
-        out = Changes(formula.firsts[term], formula.length, formula.columns, formula.amounts)
-        _call(formula.addresses[term], ties, i, j, formula.values, formula.starts[term], out)
+    if ties.layers:
+        _call_on_layers(formula, ties, i, j)
+    else:
+        for term in range(formula.terms):
+            _call_term(formula, term, ties, i, j)
     return formula.length[0]
+
+
+@leaf_kernel
+def record(formula: Formula, changes: int, sign: int, statistics: Array) -> None:
+    for change in range(changes):
+        statistics[formula.columns[change]] += sign * formula.amounts[change]
