@@ -7,8 +7,9 @@ import argparse
 import resource
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 from multiprocessing import get_context
 from pathlib import Path
@@ -34,7 +35,8 @@ SEEDS = 3
 
 class Case(NamedTuple):
     formula: str
-    graph: nx.Graph
+    graph: Any  # or a list of waves
+    options: Mapping[str, Any] = {}
 
 
 def real(folder: Path, name: str, is_directed: bool) -> nx.Graph:
@@ -60,11 +62,13 @@ def school(pupils: int) -> nx.Graph:
 
 
 def network_model(case: Case, seed: int) -> pm.Model:
-    family = lrm.ERGM(case.formula)
+    family = lrm.ERGM(case.formula, **case.options)
     with pm.Model(coords=family.coords(case.graph)) as model:
-        coef = pm.Normal("coef", 0, 10, dims="coef_dim")
+        free = {"coef": pm.Normal("coef", 0, 10, dims="coef_dim")}
+        if "decay_dim" in model.coords:
+            free["decay"] = pm.HalfNormal("decay", 10, dims="decay_dim")
         quiet = lrm.Likelihood(progressbar=False)
-        pm.LRMPotential("y", family, coef=coef, observed=case.graph, ratios=quiet, random_seed=seed)
+        pm.LRMPotential("y", family, **free, observed=case.graph, ratios=quiet, random_seed=seed)
     return model
 
 
@@ -87,9 +91,11 @@ def point_estimate(case: Case) -> tuple[float, list[str]]:
     import ergmx
 
     own_time, results = timed(lambda seed: ours(case, seed))
-    their_time, fits = timed(lambda seed: ergmx.ergm(case.graph, case.formula, seed=seed, eval_loglik=False))
-    draws = np.vstack([result.posterior["coef"].values[0] for result in results])
-    theirs = np.mean([np.array(list(dict(fit.coef).values())) for fit in fits], axis=0)
+    estimate = partial(ergmx.tergm if isinstance(case.graph, list) else ergmx.ergm, **case.options)
+    their_time, fits = timed(lambda seed: estimate(case.graph, case.formula, seed=seed, eval_loglik=False))
+    draws = np.vstack([np.hstack([x.values[0] for x in result.posterior.values()]) for result in results])
+    estimated = [[x for name, x in dict(fit.coef).items() if not name.startswith("offset")] for fit in fits]
+    theirs = np.mean(estimated, axis=0)
     gap = np.max(np.abs(draws.mean(axis=0) - theirs) / draws.std(axis=0))
     error = max(result.attrs["monte_carlo_error"] for result in results)
     return their_time / own_time, [duration(own_time), f"{error:.2f}", duration(their_time), f"{gap:.2f}"]
@@ -101,8 +107,28 @@ def beside_point_estimates(cases: dict[str, Case]) -> None:
     for name, case in cases.items():
         ratio, cells = point_estimate(case)
         ratios.append(ratio)
-        row(name, f"{case.graph.number_of_edges():,}", *cells, f"{ratio:.1f}")
+        last = case.graph[-1] if isinstance(case.graph, list) else case.graph
+        row(name, f"{last.number_of_edges():,}", *cells, f"{ratio:.1f}")
     row("Geometric mean", *[""] * 5, f"{np.exp(np.log(ratios).mean()):.1f}")
+
+
+def further_kinds(folder: Path) -> dict[str, Case]:
+    lawyers = real(folder, "lazega", is_directed=False)
+    waves = [nx.create_empty_copy(real(folder, "samplk3", is_directed=True)) for _ in range(3)]
+    for number, wave in enumerate(waves, 1):
+        wave.add_edges_from(pd.read_csv(folder / f"samplk{number}_edges.csv").to_numpy().tolist())
+    alike = "nodematch('Office') + nodematch('Practice')"
+    closure = "gwesp(0.5, fixed=TRUE)"
+    return {
+        "Davis's women, two modes": Case(
+            "edges + gwb1dsp(0.5, fixed=TRUE)", nx.davis_southern_women_graph(), {"bipartite": True}
+        ),
+        "Monks, three waves": Case(f"Form(~edges + mutual + {closure}) + Persist(~edges + mutual)", waves),
+        "Monks, bounded": Case("edges + mutual", waves[-1], {"constraints": "bd(maxout=4)"}),
+        "Lawyers, given degrees": Case(f"{alike} + {closure}", lawyers, {"constraints": "degrees"}),
+        "Lawyers, an offset": Case(f"offset(edges) + {alike} + {closure}", lawyers, {"offset_coef": [-4.5]}),
+        "Lawyers, curved": Case(f"edges + {alike} + gwesp(0.5, fixed=FALSE)", lawyers),
+    }
 
 
 def exchange_chains(name: str, case: Case) -> None:
@@ -149,6 +175,8 @@ if __name__ == "__main__":
     else:
         if arguments.only in (None, "estimates"):
             beside_point_estimates(cases)
+            if arguments.folder:
+                beside_point_estimates(further_kinds(arguments.folder))
         if arguments.only in (None, "chains"):
             header("Network", "bergm", "R-hat", "ESS/s", "Closed form", "Ratio", "Exact", "Ratio")
             for name in [name for name, case in cases.items() if len(case.graph) < 1000]:

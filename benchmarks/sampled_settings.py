@@ -114,6 +114,22 @@ def network(formula: str, size: int, directed: bool, coef: list[float], rng: np.
     return Trial(lrm.fit(family, observed, random_seed=rng).draw(3000), np.array(coef))
 
 
+def two_modes(rng: np.random.Generator) -> Trial:
+    coef = np.array([-2.6, 0.5, 0.1])
+    family = lrm.ERGM("edges + b1cov('x') + gwb2dsp(0.5)", {"x": np.linspace(-1, 2, 85)}, bipartite=True)
+    observed = family.simulate((60, 25), coef=coef, random_seed=rng)
+    return Trial(lrm.fit(family, observed, random_seed=rng).draw(3000), coef)
+
+
+def waves(rng: np.random.Generator) -> Trial:
+    coef = np.array([-3.8, 1.5, 0.3, 0.3, 0.8])
+    family = lrm.ERGM("Form(~edges + mutual + gwesp(0.5)) + Persist(~edges + mutual)", directed=True)
+    observed = [(rng.random((30, 30)) < 0.1) * (1 - np.eye(30, dtype=int))]
+    for _ in range(3):
+        observed.append(family.simulate(observed[-1], coef=coef, random_seed=rng))
+    return Trial(lrm.fit(family, observed, random_seed=rng).draw(3000), coef)
+
+
 _GROUPED = "edges + nodematch('group')"
 _FIXED = np.random.default_rng(13)
 SAMPLED: dict[str, Callable[[np.random.Generator], Trial]] = {
@@ -144,4 +160,6 @@ SAMPLED: dict[str, Callable[[np.random.Generator], Trial]] = {
     "ERGM, gwesp(0.5), directed, 40 nodes": partial(
         network, f"{_GROUPED} + mutual + gwesp(0.5)", 40, True, [-3.7, 1, 1.5, 0.35]
     ),
+    "ERGM, two modes, 60 × 25": two_modes,
+    "ERGM, four waves of 30 nodes": waves,
 }

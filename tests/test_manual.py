@@ -6,9 +6,11 @@ from functools import partial
 
 import arviz as az
 import matplotlib.pyplot as plt
+import networkx as nx
 import numpy as np
 import pymc as pm
 import pytest
+from scipy.special import expit
 from scipy.stats import chi2
 from support import (
     QUIET,
@@ -147,7 +149,12 @@ def networks(names):
     match = draws_of(names["idata"], "coef")[..., 1]
     assert match.mean() == pytest.approx(stated("networks.md", "about exp(#)"), abs=0.3 * match.std())
     assert not names["check"].passed
-    assert list(names["counted"]) == [78, sum(degree >= 2 for _, degree in names["club"].degree)]
+    assert list(names["counted"]) == [78, sum(degree >= 3 for _, degree in names["club"].degree)]
+    assert abs(names["conditional"].mean[1]) < np.sqrt(names["conditional"].cov[1, 1])
+    draws = side_by_side(names["over_time"], ["coef"])
+    assert_finds_the_truth(draws.mean(axis=0), draws.std(axis=0), [-4.5, 1.5, 1.2])
+    is_tie = nx.to_numpy_array(names["waves"][-1]) > 0
+    assert names["chances"].values[0][is_tie].mean() == pytest.approx(expit(draws[:, 2]).mean(), abs=0.01)
 
 
 def images(names):
@@ -212,7 +219,10 @@ def large_data(names):
     assert_finds_the_truth(fit.mean, np.sqrt(fit.cov.diagonal()), 0.0)
 
 
-ANNOUNCED_WARNINGS = {"regression.md": ['family="negative_binomial"'] * 2}
+ANNOUNCED_WARNINGS = {
+    "regression.md": ['family="negative_binomial"'] * 2,
+    "networks.md": ["decay of gwesp uncertain"],
+}
 CLAIMS = {
     "README.md": readme,
     "calibration.md": calibration,
