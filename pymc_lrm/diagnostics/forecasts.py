@@ -27,7 +27,8 @@ def forecast(
 ) -> Result:
     """Continue a `CMPINGARCH` series, or the waves of an `ERGM`, once for each posterior draw.
 
-    A network keeps the nodes and covariates of its last wave, and a large one uses evenly spaced draws only.
+    A network keeps the covariates of its last wave, and the nodes that all the waves within its lag have. A
+    large one uses evenly spaced draws only.
     If a few paths of a series explode, others replace them with a warning. If many do, it is an error.
 
     Parameters

@@ -13,7 +13,7 @@ class Blocks(NamedTuple):
 
     members: Array  # the nodes, block by block, and in order within each
     starts: Array  # of each block among the members, and then their number
-    firsts: Array  # how many of each block are in the first mode
+    first_mode_sizes: Array  # of each block, which with one mode is all of it
     dyad_starts: Array
     block_of: Array  # each node
     is_directed: bool
@@ -23,14 +23,16 @@ class Blocks(NamedTuple):
     def of(cls, block_of: Array, modes: Array | None, is_directed: bool) -> "Blocks":
         sizes = np.bincount(block_of)
         if modes is None:
-            firsts = sizes
+            first_mode_sizes = sizes
             dyads = sizes * (sizes - 1) // (1 if is_directed else 2)
         else:
-            firsts = np.bincount(block_of[modes == 0], minlength=len(sizes))
-            dyads = firsts * (sizes - firsts)
+            first_mode_sizes = np.bincount(block_of[modes == 0], minlength=len(sizes))
+            dyads = first_mode_sizes * (sizes - first_mode_sizes)
         members = np.argsort(block_of, kind="stable")
         starts, dyad_starts = np.r_[0, sizes.cumsum()], np.r_[0, dyads.cumsum()]
-        return cls(members, starts, firsts, dyad_starts, block_of, bool(is_directed), modes is not None)
+        return cls(
+            members, starts, first_mode_sizes, dyad_starts, block_of, bool(is_directed), modes is not None
+        )
 
     @property
     def dyads(self) -> int:
@@ -45,19 +47,23 @@ class Blocks(NamedTuple):
     def choices(self) -> tuple[Array, Array]:
         """For each node, how many could be the head of a tie from it, and the tail of a tie to it."""
         sizes = np.diff(self.starts)
-        heads, tails = (sizes - self.firsts, self.firsts) if self.has_two_modes else (sizes - 1, sizes - 1)
+        heads, tails = (
+            (sizes - self.first_mode_sizes, self.first_mode_sizes)
+            if self.has_two_modes
+            else (sizes - 1, sizes - 1)
+        )
         return heads[self.block_of], tails[self.block_of]
 
 
 @leaf_kernel
 def dyad_at(blocks: Blocks, number: int) -> tuple[int, int]:
     """With one mode, each node is paired with the next round a circle, then the next but one, and so on."""
-    block, beyond = 0, blocks.firsts.size
+    block, beyond = 0, blocks.first_mode_sizes.size
     while beyond - block > 1:
         middle = (block + beyond) // 2
         block, beyond = (middle, beyond) if blocks.dyad_starts[middle] <= number else (block, middle)
     start = blocks.starts[block]
-    size = blocks.firsts[block]
+    size = blocks.first_mode_sizes[block]
     gap, first = divmod(number - blocks.dyad_starts[block], size)
     if blocks.has_two_modes:
         second = size + gap

@@ -164,7 +164,7 @@ def _chance_of_adding(ties: Ties, i: int, j: int, count: int, moves: _Moves) -> 
 def _propose(
     rng: np.random.Generator,
     compiled: Compiled,
-    room: tuple[Array, Array],
+    buffers: tuple[Array, Array],
     walk: Walk,
     moves: _Moves,
     eta: Array,
@@ -173,7 +173,7 @@ def _propose(
     done: int,
 ) -> int:
     """Fills in the path. It stops early if a node's lists are full, and returns the proposals done."""
-    formula = formula_of(compiled, room)
+    formula = formula_of(compiled, buffers)
     held, statistics, path = walk
     ties = opened(held)
     unowned = borrowed(moves)
@@ -229,7 +229,7 @@ def _propose(
 def _scan(
     rng: np.random.Generator,
     scan: _Scan,
-    room: tuple[Array, Array],
+    buffers: tuple[Array, Array],
     walk: Walk,
     eta: Array,
     count: int,
@@ -237,8 +237,8 @@ def _scan(
 ) -> int:
     """As `_propose`. The independent terms are called once for each dyad, and then only when it changes."""
     dyads = scan.dyads
-    independent = formula_of(scan.independent, room)
-    dependent = formula_of(scan.dependent, room)
+    independent = formula_of(scan.independent, buffers)
+    dependent = formula_of(scan.dependent, buffers)
     held, statistics, path = walk
     ties = opened(held)
     fixed_gains = np.empty(len(dyads))

@@ -125,6 +125,10 @@ def _bd(
 
 def _for_each_node(nodes: Nodes, limit: Any, default: int) -> Array:
     """From a number, one for each node, or an attribute. NA is no limit."""
+    if isinstance(limit, list) and (len(nodes.sizes) > 1 or nodes.earlier or nodes.modes is not None):
+        raise ValueError(
+            "With two modes or several networks, give each node's limit as an attribute: bd(maxout='most')."
+        )
     if limit is None or isinstance(limit, int | float | list):
         limits = np.array(np.nan if limit is None else limit, dtype=float)
     else:

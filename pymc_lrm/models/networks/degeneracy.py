@@ -14,6 +14,7 @@ Schweinberger (JASA 106, 1361–1370) describes such models.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ import numpy as np
 from pymc_lrm._common import Array
 from pymc_lrm.likelihood.simulator import DegeneracyBoundary
 from pymc_lrm.models.networks.decays import NO_DECAY
+from pymc_lrm.models.networks.offsets import IMPOSSIBLE
 from pymc_lrm.models.networks.space import Space
 from pymc_lrm.models.networks.terms.base import CurvedTerm
 
@@ -42,16 +44,16 @@ _SETTINGS = _Settings()
 
 
 def boundary_of(space: Space, ties: Array) -> DegeneracyBoundary:
-    pairs = _clique(space, ties)
+    pairs = _not_forbidden(space, _clique(space, ties))
     missing = pairs[~space.is_among(pairs, ties)]
     if space.holds == "edges":  # the ties gather there, and any others stay
         rival = np.vstack([pairs, ties[~space.is_among(ties, pairs)]])[: len(ties)]
         ways = _log_choose(space.dyads, len(ties))
     else:
-        rival = ties if space.holds else np.vstack([ties, missing])
+        rival = ties if space.fixes_tie_count else np.vstack([ties, missing])
         ways = _log_choose(len(pairs), len(missing)) + len(space.hidden) * math.log(2)
     normal, log_base = _growth(space, ties, rival)
-    named = space.decays or space
+    named = space.coefficients
     culprits = [term.depends_on in ("degrees", "partners") for term in named.term_of]
     culprits += [False] * len(space.decays.decay_labels if space.decays else ())
     explain = partial(explanation, space, normal)
@@ -75,6 +77,15 @@ def _clique(space: Space, ties: Array) -> Array:
     return np.hstack([pairs, pairs[:, ::-1]]).reshape(-1, 2) if space.nodes.is_directed else pairs
 
 
+def _not_forbidden(space: Space, dyads: Array) -> Array:
+    """By an offset that does not depend on the other ties."""
+    offsets = [part for part in space.parts if part.offset is not None and part.term.depends_on == "nothing"]
+    if not offsets:
+        return dyads
+    alone = replace(space, parts=offsets)
+    return dyads[alone.toggles(alone.empty(dyads[:0]), dyads).log_base > IMPOSSIBLE]
+
+
 def _growth(space: Space, ties: Array, others: Array) -> tuple[Array, Array]:
     """Of the statistics, and of the log of the base measure, from one network to another."""
     return space.split(space.holding(others)[1] - space.holding(ties)[1])
@@ -84,7 +95,7 @@ def dense_phase_findings(space: Space, etas: Array) -> list[str]:
     """A warning if denser networks leave the data far less likely than independent ties would make them."""
     if space.depends_on in ("nothing", "reverse"):  # nothing was simulated, so nothing was missed
         return []
-    if space.holds:  # those networks are not in the space
+    if space.fixes_tie_count:  # those networks are not in the space
         return []
     etas = etas if space.decays is None else np.nan_to_num(space.decays.natural(etas))
     ties, growths, entropies = _dense_phases(space)
@@ -110,18 +121,19 @@ def _dense_phases(space: Space) -> tuple[Array, Array, Array]:
     """Numbers of ties, by how much the statistics grow at each, and the log of those networks' measure."""
     rng = np.random.default_rng(0)
     observed = space.holding(space.observed)[1]
-    counts, growths = [], []
+    counts, growths, entropies = [], [], []
     ties = _SETTINGS.least_growth * max(len(space.observed), 1)
     while ties < space.dyads and _work(space, ties) <= _SETTINGS.most_work:
         repeats = min(math.ceil(_SETTINGS.averaged_ties / ties), 6)
         picks = (rng.choice(space.dyads, ties, replace=False, shuffle=False) for _ in range(repeats))
-        growths.append(
-            np.mean([space.holding(space.blocks.dyads_at(x))[1] for x in picks], axis=0) - observed
-        )
-        counts.append(ties)
+        networks = [_not_forbidden(space, space.blocks.dyads_at(numbers)) for numbers in picks]
+        growths.append(np.mean([space.holding(own)[1] for own in networks], axis=0) - observed)
+        allowed = np.mean(list(map(len, networks))) / ties
+        counts.append(round(allowed * ties))
+        entropies.append(allowed * _log_choose(space.dyads, ties))
         ties = math.ceil(_SETTINGS.growth * ties)
     statistics, log_base = space.split(np.reshape(growths, (len(counts), len(observed))))
-    return np.array(counts), statistics, log_base + [_log_choose(space.dyads, x) for x in counts]
+    return np.array(counts), statistics, log_base + entropies
 
 
 def _work(space: Space, ties: int) -> float:

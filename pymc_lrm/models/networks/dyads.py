@@ -30,8 +30,8 @@ _LEAST_SAMPLE = 5000
 _MOVES_FOR_EACH_TIE = (
     10  # that a sample of moves stands for, which then has about the likelihood's information
 )
-_MOST_ESCAPES = 20  # statistics for which a run looks beyond single moves
-_ESCAPE_SWEEPS = 10  # at each strength of its push
+_MOST_TILTED = 20  # statistics for which a run looks beyond single moves
+_TILTED_SWEEPS = 10  # at each strength of its tilt
 _WEAK_PRECISION = 0.1  # which keeps the coefficients of a first fit finite
 
 
@@ -147,19 +147,22 @@ def _sample(space: Space, ties: Array, rng: np.random.Generator) -> tuple[Array,
     return rows[is_free], weights[is_free]
 
 
-def _escapes(space: Space, ties: Array, changes: Array, rng: np.random.Generator) -> Array:
-    """Rows for further networks, in which a statistic is higher or lower though no one move makes it so."""
+def _rows_beyond_one_move(space: Space, ties: Array, changes: Array, rng: np.random.Generator) -> Array:
+    """A statistic that no single move raises may only be at a local maximum, and likewise for a minimum.
+
+    A chain is tilted towards it, so that the pseudo-likelihood does not report a false extreme.
+    """
     start = space.holding(ties)[1]
     chain = Chain(space, len(ties), space.dyads if space.holds == "bounds" else len(ties))
     rows = [np.empty((0, changes.shape[1] + 2))]
     for sign in (-1, 1):
         reach = np.max(-sign * changes, axis=0, initial=0.0)
         is_stuck = (np.max(sign * changes, axis=0, initial=0.0) < 1e-9) & (reach > 1e-9)
-        for column in np.flatnonzero(is_stuck)[:_MOST_ESCAPES]:
-            push = np.where(np.arange(len(reach)) == column, sign / reach[column], 0.0)
+        for column in np.flatnonzero(is_stuck)[:_MOST_TILTED]:
+            tilt = np.where(np.arange(len(reach)) == column, sign / reach[column], 0.0)
             state = ties
             for strength in np.geomspace(4, 40, 8):
-                state = chain.run(state, strength * push, rng, _ESCAPE_SWEEPS).state
+                state = chain.run(state, strength * tilt, rng, _TILTED_SWEEPS).state
             change, log_base = space.split(space.holding(state)[1] - start)
             if sign * change[column] > 1e-9:
                 rows.append(np.r_[0, change, log_base][None])
@@ -171,7 +174,7 @@ def sampled_patterns(space: Space, ties: Array, dependence: Dependence) -> Patte
     rng = np.random.default_rng(0)
     rows, weights = _sample(space, ties, rng)
     if space.holds:
-        further = _escapes(space, ties, rows[:, 1:-1], rng)
+        further = _rows_beyond_one_move(space, ties, rows[:, 1:-1], rng)
         rows, weights = np.vstack([rows, further]), np.r_[weights, np.ones(len(further))]
     patterns = _patterns(
         *distinct_rows(rows, weights) if len(rows) else (rows, weights), len(space.labels), dependence
@@ -221,7 +224,7 @@ def ranges_of_change(patterns: Patterns) -> tuple[Array, Array]:
 
 def extreme_notes(space: Space, patterns: Patterns) -> tuple[str, ...]:
     """About the statistics that no single toggle could lower, or could raise."""
-    named = space.decays or space
+    named = space.coefficients
     return tuple(
         f"The statistic {label} is at its {'least' if high else 'greatest'} possible value, so its "
         "likelihood has no maximum and the prior decides its coefficient. Remove that term, merge levels, or "

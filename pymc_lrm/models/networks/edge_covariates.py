@@ -16,6 +16,8 @@ def with_covariates(networks: Sequence[Network], covariates: Mapping[str, Any], 
     """As attributes. Each is one for all, or a list with one for each network or modelled wave."""
     own: list[dict[str, Any]] = [{} for _ in networks]
     for name, given in covariates.items():
+        if lag and each_network(given) is None:
+            _require_one_order(networks, name, given)
         each = each_network(given) or [given] * len(networks)
         each = [None] * lag + each if len(each) == len(networks) - lag else each
         for attributes, covariate in zip(
@@ -23,6 +25,15 @@ def with_covariates(networks: Sequence[Network], covariates: Mapping[str, Any], 
         ):
             attributes[name] = covariate
     return [x._replace(attributes={**x.attributes, **more}) for x, more in zip(networks, own, strict=True)]
+
+
+def _require_one_order(waves: Sequence[Network], name: str, covariate: Any) -> None:
+    has_labels = is_graph(covariate) or incidence(covariate)[1:] != (None, None)
+    if not has_labels and any(wave.names != waves[0].names for wave in waves):
+        raise ValueError(
+            f"The edge covariate {name!r} has no labels, and the waves do not list the same nodes in the "
+            "same order. Pass a DataFrame whose rows and columns are named, or a matrix for each wave."
+        )
 
 
 def covariate_matrix(networks: Sequence[Network], name: str) -> Any:
@@ -43,8 +54,8 @@ def _in_order(covariate: Any, network: Network, title: str) -> Any:
     """A graph gives its weights, or 1 for each tie. Positions are those of the network as it was given."""
     size = len(network.names)
     if not is_graph(covariate) and np.shape(incidence(covariate).values) == (
-        network.firsts,
-        size - network.firsts,
+        network.first_mode_size,
+        size - network.first_mode_size,
     ):
         return _between_modes(covariate, network, title)
     if network.source is not None:
@@ -56,8 +67,10 @@ def _in_order(covariate: Any, network: Network, title: str) -> Any:
     if labels is not None and (order := _order_of(labels, network, slice(None), title)) is not None:
         values = np.asarray(values)[np.ix_(order, order)]
     if np.shape(values) != (size, size):
-        wanted = (network.firsts or size, size - network.firsts)
-        raise ValueError(f"{title} has shape {np.shape(values)}, not {wanted}.")
+        raise ValueError(
+            f"{title} has shape {np.shape(values)}, not {(size, size)}. With two modes it may have a row for "
+            "each node of the first, and a column for each of the second."
+        )
     entries = sparse_entries(values, title)
     entries.data[entries.row == entries.col] = 0.0
     return entries
@@ -65,7 +78,7 @@ def _in_order(covariate: Any, network: Network, title: str) -> Any:
 
 def _between_modes(covariate: Any, network: Network, title: str) -> Any:
     values, *labels = incidence(covariate)
-    for axis, part in enumerate([slice(network.firsts), slice(network.firsts, None)]):
+    for axis, part in enumerate([slice(network.first_mode_size), slice(network.first_mode_size, None)]):
         if (own := labels[axis]) is not None and (order := _order_of(own, network, part, title)) is not None:
             values = np.take(values, order, axis)
     entries = sparse_entries(values, title)

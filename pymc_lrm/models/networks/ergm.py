@@ -147,7 +147,8 @@ class ERGM(Family, CanBeDegenerate, HasFingerprint, HasFuture, HasIndependenceMo
         own = self._specification
         if is_graph(size) or each_network(size) is not None or len(np.shape(size)) == 2:
             if own.lag:
-                return _data(own.next_wave(own.networks(size)))
+                waves = own.networks(size)
+                return _data(own.next_wave(waves, own.space(waves, True) if len(waves) > own.lag else None))
             return self.read(size, None)
         if own.lag or any(map(needs_a_network, own.constraints)):
             raise ValueError(
@@ -203,6 +204,7 @@ class ERGM(Family, CanBeDegenerate, HasFingerprint, HasFuture, HasIndependenceMo
     def total_statistics(self, data: Data) -> Array:
         if data.missing is not None:
             raise ValueError("The statistics of a network need every tie observed.")
+        _require_within_cutoffs(data.states)
         return simulation.reported(data.states, _ties(data))
 
     def patterns(self, data: Data, pool: bool = True) -> AnyPatterns:
@@ -216,8 +218,7 @@ class ERGM(Family, CanBeDegenerate, HasFingerprint, HasFuture, HasIndependenceMo
 
     def likelihood_patterns(self, data: Data) -> AnyPatterns:
         space = data.states
-        if space.decays is not None:
-            space.decays.require_within_cutoffs(space.statistics(space.observed))
+        _require_within_cutoffs(space)
         if not _is_summed(space):
             return self._checked(space, dyads.sampled_patterns(space, _ties(data), _dependence(space)))
         by_pair = space.depends_on == "reverse"
@@ -230,7 +231,7 @@ class ERGM(Family, CanBeDegenerate, HasFingerprint, HasFuture, HasIndependenceMo
             return patterns
         if self._specification.constraints:
             is_held = ~np.any(dyads.ranges_of_change(table), axis=0) & simulation.unmoved(space)
-            labels = (space.decays or space).labels
+            labels = space.coefficients.labels
             if held := [label for label, own in zip(labels, is_held, strict=False) if own]:
                 raise ValueError(
                     f"The constraints of {self!r} hold {listing(held)} constant, so the data say nothing of "
@@ -271,9 +272,14 @@ class ERGM(Family, CanBeDegenerate, HasFingerprint, HasFuture, HasIndependenceMo
     def summaries(self, data: Data) -> dict[str, float]:
         space = data.states
         ties = _ties(data)
-        named = space.decays or space
+        named = space.coefficients
         own = zip(named.labels, named.term_of, simulation.reported(space, space.seen(ties)), strict=False)
         return {label: x for label, term, x in own if not term.is_node_effect} | distributions(space, ties)
+
+
+def _require_within_cutoffs(space: Space) -> None:
+    if space.decays is not None:
+        space.decays.require_within_cutoffs(space.statistics(space.observed))
 
 
 def _ties(data: Data) -> Array:
@@ -283,7 +289,7 @@ def _ties(data: Data) -> Array:
 def _data(space: Space) -> Data:
     matrices = space.matrices
     first = space.modelled[0]
-    kind = "two-mode" if first.firsts else "directed" if first.is_directed else "undirected"
+    kind = "two-mode" if first.first_mode_size else "directed" if first.is_directed else "undirected"
     coding = f"{kind}, with {len(space.nodes):,} nodes and {len(space.observed):,} ties"
     if space.nodes.earlier:
         coding += f" in the {len(space.modelled)} waves that are modelled"

@@ -25,26 +25,31 @@ _FAR = 7.0  # beyond the log of the ways to break a constraint, a penalty that l
 
 
 def independent_ties(space: Space, parameters: Array, rng: np.random.Generator) -> Anchor:
-    """The maximum likelihood under the terms that leave the dyads independent, or else no effect at all.
+    """Where log Z is known: the best independent dyads, or else all networks alike that keep what is held.
 
-    Bounds, held degrees and offsets that tie dyads together are then brought in along a path of their own.
+    Those are counted for a number of ties, and for degrees on one side. Any other constraint, and any offset
+    that is left, is brought in as a penalty along a path of its own.
     """
-    is_free = not space.holds or space.holds == "bounds"
-    plain = [part for part in space.parts if is_free and part.term.depends_on == "nothing"]
-    others = [part for part in space.parts if part.offset is not None and not any(part is x for x in plain)]
-    simpler = replace(space, parts=plain, holds="" if is_free else space.holds)
+    count_varies = not space.fixes_tie_count
+    independent = [part for part in space.parts if count_varies and part.term.depends_on == "nothing"]
+    penalties = [
+        part for part in space.parts if part.offset is not None and not any(part is x for x in independent)
+    ]
+    reference = replace(space, parts=independent, holds="" if count_varies else space.holds)
     if space.holds == "degrees":
         degrees = np.array(space.degrees(space.observed))
-        others.append(Part(Bounds(degrees, degrees).term(space.nodes), offset=np.array([NEVER])))
+        penalties.append(Part(Bounds(degrees, degrees).term(space.nodes), offset=np.array([NEVER])))
         has_two_ends = space.nodes.is_directed or space.nodes.modes is not None
-        simpler = replace(simpler, holds="out" if has_two_ends else "edges")
-    anchor = _best_independent(simpler) if is_free else Anchor(np.empty(0), -_log_count(simpler))
-    if others:
-        anchor = _with_offsets(simpler, others, anchor, rng)
+        reference = replace(reference, holds="out" if has_two_ends else "edges")
+    anchor = _best_independent(reference) if count_varies else Anchor(np.empty(0), -_log_count(reference))
+    if penalties:
+        anchor = _with_offsets(reference, penalties, anchor, rng)
 
-    named = space.decays or space
+    named = space.coefficients
     eta = np.r_[np.zeros(len(named.labels)), parameters[len(named.labels) :]]
-    eta[[k for k, term in enumerate(named.term_of) if is_free and term.depends_on == "nothing"]] = anchor.eta
+    eta[[k for k, term in enumerate(named.term_of) if count_varies and term.depends_on == "nothing"]] = (
+        anchor.eta
+    )
     if not is_within_reach(space, natural(space, eta)):
         raise NoExactPosteriorError(
             "Without its dependent terms, this formula gives networks far denser than the observed one, so "

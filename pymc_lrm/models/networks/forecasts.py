@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lrm._common import Array
+from pymc_lrm._common import Array, listing
 from pymc_lrm.data.observations import Data
 from pymc_lrm.models.networks.matrices import MOST_AS_MATRIX
 from pymc_lrm.models.networks.node_tables import in_network_order, node_table
@@ -19,6 +19,7 @@ _COST_OF_A_DYAD = 20  # in updates of a lattice's site
 @dataclass(frozen=True)
 class WaveForecaster:
     specification: Specification
+    fitted: Space
     first: Space  # of the next wave
     steps: int
     length: int  # of each chain, in sweeps
@@ -42,13 +43,15 @@ class WaveForecaster:
         *waves, last = space.networks
         if X is not None:
             new = in_network_order(node_table(X), last.names, len(last.names)).table
+            if not set(new) & set(last.table):
+                raise ValueError(f"X has none of the nodes' attributes, which are {listing(last.table)}.")
             last = last._replace(table=last.table.assign(**{name: new[name].to_numpy() for name in new}))
-        first = specification.next_wave([*waves, last])
+        first = specification.next_wave([*waves, last], space)
         if not first.matrices.are_dense:
             raise ValueError(
                 f"Forecasts are matrices, for up to {MOST_AS_MATRIX:,} nodes. Use the family's simulate."
             )
-        return cls(specification, first, steps, settle(first, first.observed, eta, rng).sweeps)
+        return cls(specification, space, first, steps, settle(first, first.observed, eta, rng).sweeps)
 
     @property
     def size(self) -> int:
@@ -66,7 +69,7 @@ class WaveForecaster:
             waves.append(space.matrices.values_of(ties))
             if step + 1 < self.steps:
                 drawn = space.modelled[0]._replace(ties=ties)
-                space = self.specification.next_wave([*space.networks[:-1], drawn])
+                space = self.specification.next_wave([*space.networks[:-1], drawn], self.fitted)
         return np.array(waves)
 
     def labelled(self, paths: Array, name: str, rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:

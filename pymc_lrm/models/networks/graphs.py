@@ -22,10 +22,12 @@ def _graph(network: Network, ties: Array) -> Any:
     import networkx as nx
 
     names = network.names
-    if network.firsts and len(set(names)) < len(names):
+    if network.first_mode_size and len(set(names)) < len(names):
         names = list(zip(network.modes.tolist(), names, strict=True))
-    table = network.table.assign(**{MODE: network.modes}) if network.firsts else network.table
+    table = network.table.assign(**{MODE: network.modes}) if network.first_mode_size else network.table
     graph = nx.DiGraph() if network.is_directed else nx.Graph()
+    if network.source is None:  # so that a plain edge covariate is still in order
+        graph.graph.update(network.attributes)
     graph.add_nodes_from(names)
     for column, values in table.items():
         own = {name: x for name, x in zip(names, values.tolist(), strict=True) if pd.isna(x) is not True}

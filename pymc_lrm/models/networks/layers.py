@@ -33,7 +33,7 @@ def layer_of(ties: Ties, layer: int) -> Ties:
     degrees = shifted(ties.out_degrees, first), shifted(ties.in_degrees, first)
     lists = shifted(ties.successors, first * ties.capacity), shifted(ties.predecessors, first * ties.capacity)
     return Ties(
-        ties.nodes, ties.capacity, ties.is_directed, ties.words, *bits, *degrees, *lists, ties.room, 0
+        ties.nodes, ties.capacity, ties.is_directed, ties.words, *bits, *degrees, *lists, ties.degree_limit, 0
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lrm._common import Array, listing
+from pymc_lrm.models.networks.constraints import BOUNDS
 from pymc_lrm.models.networks.space import NEVER, Part, Space
 from pymc_lrm.models.networks.terms.base import CurvedTerm
 
@@ -39,11 +40,24 @@ def with_offsets(parts: Sequence[tuple[Part, bool]], coefficients: Array) -> lis
     return [part for part, is_offset in parts if not is_offset] + given
 
 
+def _require_connected(space: Space, part: Part) -> None:
+    """If ties can always be removed, every network is reached through the empty one."""
+    term = part.term
+    if term.depends_on == "nothing" or term.labels == [BOUNDS] or (term.never_falls and not space.holds):
+        return
+    cause = "under these constraints" if term.never_falls else "on a statistic that a new tie can lower"
+    raise ValueError(
+        f"An offset of -inf is not offered {cause}, here {listing(term.labels)}: the chain might be unable "
+        "to pass what it forbids. For bounds on degrees, use constraints='bd(...)'."
+    )
+
+
 def require_possible(space: Space) -> None:
     """Of the observed network."""
     for part in space.parts:
         if part.offset is None or part.offset.min() > NEVER:
             continue
+        _require_connected(space, part)
         alone = replace(space, parts=[part._replace(offset=None)])
         is_forbidden = part.offset == NEVER
         held, statistics = alone.holding(space.observed)

@@ -24,12 +24,12 @@ class Network(NamedTuple):
     is_directed: bool
     attributes: Mapping[str, Any]  # of the whole, among which an edge covariate may be
     notes: tuple[str, ...]
-    firsts: int = 0  # with two modes, how many nodes are in the first. They come first
+    first_mode_size: int = 0  # if there are two modes; its nodes come first
     source: "tuple[Network, Array] | None" = None  # a network whose nodes these are, and their places in it
 
     @property
     def modes(self) -> Array:
-        return (np.arange(len(self.names)) >= (self.firsts or len(self.names))).astype(int)
+        return (np.arange(len(self.names)) >= (self.first_mode_size or len(self.names))).astype(int)
 
     def on(self, kept: Array) -> "Network":
         """On some of its nodes, in that order."""
@@ -47,7 +47,7 @@ class Network(NamedTuple):
             names=[self.names[k] for k in kept],
             ties=moved(self.ties),
             hidden=moved(self.hidden),
-            firsts=int(np.sum(kept < self.firsts)),
+            first_mode_size=int(np.sum(kept < self.first_mode_size)),
             source=(self, kept),
         )
 

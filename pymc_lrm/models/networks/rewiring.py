@@ -26,15 +26,20 @@ from pymc_lrm.models.networks.terms.calling import (
 )
 from pymc_lrm.models.networks.ties import Ties, has_room, opened
 
-# The loose ends are tied to each other; the tail gets a new head; the head gets a new tail; both are dropped
-# for a new dyad; both get new partners; both are dropped.
-_CYCLE, _NEW_HEAD, _NEW_TAIL, _NEW_DYAD, _ONE_MORE, _ONE_FEWER = range(6)
+_CYCLE = 0  # the loose tail is tied to the loose head
+_NEW_HEAD = 1  # it is tied to a random head
+_NEW_TAIL = 2  # a random tail is tied to the loose head
+_NEW_DYAD = 3  # one tie moves to a random dyad
+_ONE_MORE = 4  # each loose end gets a random partner
+_ONE_FEWER = 5  # both stay loose
+# The first four kinds are their own reverse. One more on k ties is undone by one fewer on k + 1, picked in
+# reverse order. So those two must have the same chance, which then cancels from Hastings' ratio.
 MIXTURES = {
-    "degrees": (1, 0, 0, 0, 0, 0),
-    "out": (0.2, 0.8, 0, 0, 0, 0),
-    "in": (0.2, 0, 0.8, 0, 0, 0),
-    "edges": (0.1, 0.25, 0.25, 0.4, 0, 0),
-    "bounds": (0.1, 0.15, 0.15, 0, 0.3, 0.3),
+    "degrees": {_CYCLE: 1.0},
+    "out": {_CYCLE: 0.2, _NEW_HEAD: 0.8},
+    "in": {_CYCLE: 0.2, _NEW_TAIL: 0.8},
+    "edges": {_CYCLE: 0.1, _NEW_HEAD: 0.25, _NEW_TAIL: 0.25, _NEW_DYAD: 0.4},
+    "bounds": {_CYCLE: 0.1, _NEW_HEAD: 0.15, _NEW_TAIL: 0.15, _ONE_MORE: 0.3, _ONE_FEWER: 0.3},
 }
 _LONGER = 0.15  # the chance that a move takes in one more tie
 
@@ -52,7 +57,7 @@ class Rewiring(NamedTuple):
 
     chances: Array  # of the kinds, cumulative
     blocks: Blocks
-    firsts: Array  # where each block's ties start in the list, if their number never changes; else empty
+    tie_starts: Array  # where each block's ties start in the list, if their number never changes; else empty
     pairs: Array
     length: Array  # of the part in use, as its one entry
     slots: Array  # of the ties that the move removes
@@ -65,11 +70,11 @@ class Rewiring(NamedTuple):
         owners = blocks.block_of[ties[:, 0]]
         pairs = np.empty((most_ties + 1, 2), np.int64)
         pairs[: len(ties)] = ties[np.argsort(owners, kind="stable")]
-        firsts = np.r_[0, np.bincount(owners, minlength=len(blocks.firsts)).cumsum()]
+        tie_starts = np.r_[0, np.bincount(owners, minlength=len(blocks.first_mode_sizes)).cumsum()]
         return cls(
-            np.cumsum(MIXTURES[space.holds], dtype=float),
+            np.cumsum([MIXTURES[space.holds].get(kind, 0.0) for kind in range(_ONE_FEWER + 1)]),
             blocks,
-            firsts[:0] if space.holds in ("edges", "bounds") else firsts,
+            tie_starts[:0] if space.holds in ("edges", "bounds") else tie_starts,
             pairs,
             np.array([len(ties)]),
             np.empty(len(pairs), np.int64),
@@ -88,7 +93,11 @@ class _Move(NamedTuple):
 def _end_in(rng: np.random.Generator, blocks: Blocks, block: int, is_head: bool) -> int:
     low, high = blocks.starts[block], blocks.starts[block + 1]
     if blocks.has_two_modes:
-        low, high = (low + blocks.firsts[block], high) if is_head else (low, low + blocks.firsts[block])
+        low, high = (
+            (low + blocks.first_mode_sizes[block], high)
+            if is_head
+            else (low, low + blocks.first_mode_sizes[block])
+        )
     return blocks.members[low + int(rng.random() * (high - low))] if high > low else -1
 
 
@@ -96,7 +105,11 @@ def _end_in(rng: np.random.Generator, blocks: Blocks, block: int, is_head: bool)
 def _log_chance_of_ends(blocks: Blocks, block: int) -> float:
     """That a block is picked by one of its nodes, and then a given tail and head in it."""
     size = blocks.starts[block + 1] - blocks.starts[block]
-    pairs = blocks.firsts[block] * (size - blocks.firsts[block]) if blocks.has_two_modes else size * size
+    pairs = (
+        blocks.first_mode_sizes[block] * (size - blocks.first_mode_sizes[block])
+        if blocks.has_two_modes
+        else size * size
+    )
     return math.log(size / blocks.members.size / pairs)
 
 
@@ -114,8 +127,11 @@ def _pick(rng: np.random.Generator, own: Rewiring, size: int, ways: int) -> tupl
             own.added[k - 1, 0], own.added[k - 1, 1] = tail, second
         else:
             loose = second
-            if own.firsts.size:
-                low, high = own.firsts[own.blocks.block_of[first]], own.firsts[own.blocks.block_of[first] + 1]
+            if own.tie_starts.size:
+                low, high = (
+                    own.tie_starts[own.blocks.block_of[first]],
+                    own.tie_starts[own.blocks.block_of[first] + 1],
+                )
         tail = first
     return tail, loose
 
@@ -123,7 +139,7 @@ def _pick(rng: np.random.Generator, own: Rewiring, size: int, ways: int) -> tupl
 @leaf_kernel
 def _draw(rng: np.random.Generator, own: Rewiring) -> _Move:
     blocks, count = own.blocks, own.length[0]
-    toss = rng.random()
+    toss = rng.random() * own.chances[-1]
     kind = 0
     while kind < _ONE_FEWER and toss >= own.chances[kind]:
         kind += 1
@@ -221,7 +237,7 @@ def _keep(own: Rewiring, ties: Ties, move: _Move) -> bool:
 def rewire(
     rng: np.random.Generator,
     compiled: Compiled,
-    room: tuple[Array, Array],
+    buffers: tuple[Array, Array],
     walk: Walk,
     rewiring: Rewiring,
     eta: Array,
@@ -229,7 +245,7 @@ def rewire(
     done: int,
 ) -> int:
     """Fills in the path. It stops early if a node's lists are full, and returns the proposals done."""
-    formula = formula_of(compiled, room)
+    formula = formula_of(compiled, buffers)
     own = borrowed(rewiring)
     held, statistics, path = walk
     ties = opened(held)
@@ -268,12 +284,12 @@ def possible_moves(space: Space, ties: Array, draws: int, rng: np.random.Generat
 def _try_moves(
     rng: np.random.Generator,
     compiled: Compiled,
-    room: tuple[Array, Array],
+    buffers: tuple[Array, Array],
     held: Ties,
     rewiring: Rewiring,
     draws: int,
 ) -> tuple[Array, Array]:
-    formula = formula_of(compiled, room)
+    formula = formula_of(compiled, buffers)
     own = borrowed(rewiring)
     ties = opened(held)
     changes, log_ratios = np.empty((draws, compiled.size)), np.empty(draws)

@@ -148,7 +148,7 @@ def settle(space: Space, ties: Array, eta: Array, rng: np.random.Generator) -> S
     sweeps = _SETTINGS.batches * _SETTINGS.least_batch
     ties = _in_stages(space, ties, eta, rng, sweeps // 4, most).state
     is_judged = np.ones(len(eta), bool)  # one by one, where the effects of single nodes are only added up
-    is_judged[[k for k, term in enumerate((space.decays or space).term_of) if term.is_node_effect]] = False
+    is_judged[[k for k, term in enumerate(space.coefficients.term_of) if term.is_node_effect]] = False
     while True:
         ties, path = _in_stages(space, ties, eta, rng, sweeps, most)
         path = path if space.decays is None else space.decays.reported(path)

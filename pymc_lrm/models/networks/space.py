@@ -66,7 +66,7 @@ class Space:
     nodes: Nodes
     parts: Sequence[Part]  # with the offsets last
     blocks: Blocks
-    holds: str  # what constraints keep as it is, if toggles alone cannot move: a key of `rewiring.MIXTURES`
+    holds: str  # the moves of `rewiring.MIXTURES` that the constraints need, or nothing if toggles serve
     observed: Array
     hidden: Array  # dyads that were not observed
     matrices: Matrices
@@ -95,6 +95,15 @@ class Space:
     def decays(self) -> Decays | None:
         return Decays(self.terms) if any(isinstance(term, CurvedTerm) for term in self.terms) else None
 
+    @property
+    def coefficients(self) -> "Decays | Space":
+        """What has the ``labels`` and ``term_of`` of ``coef``, in which a curved term has one entry."""
+        return self.decays or self
+
+    @property
+    def fixes_tie_count(self) -> bool:
+        return self.holds not in ("", "bounds")
+
     @cached_property
     def depends_on(self) -> str:
         own = [part.term.depends_on for part in self.parts]
@@ -109,7 +118,7 @@ class Space:
     def site_labels(self) -> tuple[list[Any], ...]:
         """The names of the first network's rows, and of its columns."""
         network = self.modelled[0]
-        return network.names[: network.firsts or None], network.names[network.firsts :]
+        return network.names[: network.first_mode_size or None], network.names[network.first_mode_size :]
 
     @property
     def dyads(self) -> int:
@@ -200,9 +209,9 @@ class Space:
 
 @kernel
 def _add_all(
-    compiled: Compiled, room: tuple[Array, Array], held: Ties, pairs: Array, statistics: Array
+    compiled: Compiled, buffers: tuple[Array, Array], held: Ties, pairs: Array, statistics: Array
 ) -> None:
-    formula = formula_of(compiled, room)
+    formula = formula_of(compiled, buffers)
     ties = opened(held)
     for i, j in pairs:
         record(formula, find_changes(formula, ties, i, j), 1, statistics)
@@ -210,8 +219,10 @@ def _add_all(
 
 
 @kernel
-def _changes(compiled: Compiled, room: tuple[Array, Array], held: Ties, dyads: Array) -> tuple[Array, Array]:
-    formula = formula_of(compiled, room)
+def _changes(
+    compiled: Compiled, buffers: tuple[Array, Array], held: Ties, dyads: Array
+) -> tuple[Array, Array]:
+    formula = formula_of(compiled, buffers)
     ties = opened(held)
     is_tie = np.zeros(len(dyads), np.bool_)
     changes = np.zeros((len(dyads), compiled.size))

@@ -49,7 +49,7 @@ class Specification:
             return [read_modes(x, own, directed, self.bipartite) for x, own in zip(each, tables, strict=True)]
 
         networks = read(self.directed)
-        if len({bool(network.firsts) for network in networks}) > 1:
+        if len({bool(network.first_mode_size) for network in networks}) > 1:
             raise ValueError("Some of the networks have two modes, and some one. Say which, with bipartite=.")
         if len({network.is_directed for network in networks}) > 1:
             networks = read(True)
@@ -71,20 +71,35 @@ class Specification:
             return [self.tables]
         raise ValueError(
             f"nodes has {len(self.tables)} tables, but observed has {len(each)} networks. A table for each "
-            "mode of one network needs bipartite=True."
+            "mode serves only one network, with bipartite=True. Otherwise join the modes' tables by "
+            "pd.concat."
         )
 
-    def next_wave(self, waves: Sequence[Network]) -> Space:
-        """Its nodes, attributes and covariates are those of the last, and so are its ties to begin with."""
+    def next_wave(self, waves: Sequence[Network], fitted: Space | None) -> Space:
+        """Its nodes, attributes and covariates are those of the last, and so are its ties to begin with.
+
+        Its coefficients are those of the ``fitted`` waves, though it may lack some of their levels or nodes.
+        """
         if len(waves) < self.lag:
             raise ValueError(f"This formula needs {self.lag} waves before the one that it simulates.")
-        return self.space([*waves[-self.lag :], waves[-1]], is_list=False)
+        if len(waves[-1].hidden):
+            raise ValueError(
+                "The last wave has ties that were not observed, and the next is conditional on them. Fill "
+                "them in."
+            )
+        space = self.space([*waves[-self.lag :], waves[-1]], False, None if fitted is None else fitted.nodes)
+        if fitted is not None and (own := space.coefficients.labels) != (known := fitted.coefficients.labels):
+            raise ValueError(
+                "The next wave's statistics are not the fitted ones: they differ in "
+                f"{listing(sorted(set(own) ^ set(known)))}. A new level or node has no coefficient."
+            )
+        return space
 
-    def space(self, networks: Sequence[Network], is_list: bool) -> Space:
+    def space(self, networks: Sequence[Network], is_list: bool, fitted: Nodes | None = None) -> Space:
         """Raises `ValueError` if the networks break a constraint."""
         groups = transitions(networks, self.lag) if self.lag else [[network] for network in networks]
         modelled, *earlier = zip(*groups, strict=True)
-        nodes = _nodes(modelled, earlier)
+        nodes = replace(_nodes(modelled, earlier), fitted=fitted)
         constraints = Constraints.of(self.constraints, nodes)
         blocks = Blocks.of(constraints.block_of(nodes), nodes.modes, nodes.is_directed)
         parts = with_offsets([(_part(call, nodes), call.is_offset) for call in self.calls], self.offset_coef)
@@ -121,7 +136,7 @@ def _nodes(modelled: Sequence[Network], earlier: Sequence[Sequence[Network]]) ->
         raise ValueError(f"observed has {sizes.sum():,} nodes in all, and the limit is {MOST_NODES:,}.")
     first = modelled[0]
     table = first.table if len(modelled) == 1 else pd.concat([network.table for network in modelled])
-    modes = np.concatenate([network.modes for network in modelled]) if first.firsts else None
+    modes = np.concatenate([network.modes for network in modelled]) if first.first_mode_size else None
     ties = [_joined(waves, "ties") for waves in earlier]
     return Nodes(table, first.is_directed, sizes, partial(covariate_matrix, modelled), modes, ties)
 
@@ -139,7 +154,7 @@ def _part(call: Call, nodes: Nodes) -> Part:
 def _require_within_limits(space: Space) -> None:
     statistics = len(space.labels)
     require_memory(MATRICES_HELD * float(statistics) ** 2, f"A formula with {statistics:,} statistics")
-    labels = space.labels if space.decays is None else space.decays.labels
+    labels = space.coefficients.labels
     if len(set(labels)) < len(labels):
         repeated = [label for label, count in pd.Series(labels).value_counts().items() if count > 1]
         raise ValueError(f"The formula has {listing(repeated)} more than once.")

@@ -36,7 +36,7 @@ class Ties(NamedTuple):
     in_degrees: Any
     successors: Any
     predecessors: Any
-    room: int  # the degree below which a node can gain two more ties, in every layer
+    degree_limit: int  # below which a node can gain two more ties, in every layer
     layers: int  # a bit for each further network that follows this one in the arrays
 
     def has(self, i: int, j: int) -> int:
@@ -93,16 +93,16 @@ for _name in ("has", "successor", "predecessor", "partners"):
 _compile_method(Changes, "add")
 
 
-def empty_ties(nodes: int, room: int, reserved: int, is_directed: bool, layers: int) -> Ties:
+def empty_ties(nodes: int, degree_limit: int, reserved: int, is_directed: bool, layers: int) -> Ties:
     """With arrays, which `opened` makes pointers. A layer may have ``reserved`` more ties at a node."""
-    capacity = room + 1 + reserved
+    capacity = degree_limit + 1 + reserved
     rows = nodes * max(layers.bit_length(), 1)
     degrees = np.zeros((1 + is_directed, rows), np.int32)
     lists = np.empty((1 + is_directed, rows * capacity), np.int32)
     words = -(-nodes // 64)
     bits = np.zeros((1 + is_directed, rows * words), np.int64)
     both_ways = [arrays[way] for arrays in (bits, degrees, lists) for way in (0, -1)]
-    return Ties(nodes, capacity, int(is_directed), words, *both_ways, room, layers)  # type: ignore[call-arg]
+    return Ties(nodes, capacity, int(is_directed), words, *both_ways, degree_limit, layers)  # type: ignore[call-arg]
 
 
 @intrinsic
@@ -138,7 +138,7 @@ def opened(held: Ties) -> Ties:
         *bits,
         *degrees,
         *lists,
-        held.room,
+        held.degree_limit,
         held.layers,
     )
 
@@ -151,7 +151,7 @@ def _flip(ties: Ties, i: int, j: int) -> None:
 
 @leaf_kernel
 def has_room(ties: Ties, i: int, j: int) -> bool:
-    return ties.out_degrees[i] < ties.room and ties.in_degrees[j] < ties.room
+    return ties.out_degrees[i] < ties.degree_limit and ties.in_degrees[j] < ties.degree_limit
 
 
 @leaf_kernel

@@ -49,9 +49,9 @@ def read_modes(observed: Any, tables: Tables, directed: bool | None, bipartite: 
     else:
         whole = read_network(observed, tables[0] if len(tables) == 1 else pd.concat(tables), directed)
         network = _by_attribute(whole, attribute, is_said or bipartite is not None)
-    if network.firsts and directed:
+    if network.first_mode_size and directed:
         raise ValueError("The ties of a two-mode network have no direction. Leave out directed=True.")
-    if listed is not None and not network.firsts and _looks_like_two_modes(listed):
+    if listed is not None and not network.first_mode_size and _looks_like_two_modes(listed):
         note = (
             "No node is in both columns of the edge list, but it is fitted as one mode, in which any two "
             "nodes could be tied. Pass bipartite=True for two modes, or False to confirm one."
@@ -104,14 +104,14 @@ def _of_modes(
     first: NodeRows, second: NodeRows, ties: Array, hidden: Array, notes: tuple[str, ...]
 ) -> Network:
     """The dyads are positions within each mode."""
-    firsts = len(first.names)
+    first_mode_size = len(first.names)
     table = pd.concat([first.table, second.table])
     names = first.names + second.names
     if not are_names(first.names) and not are_names(second.names):
         names = list(range(len(names)))
     notes = first.notes + second.notes + notes
-    shift = np.array([0, firsts])
-    return checked(Network(table, names, ties + shift, hidden + shift, False, {}, notes, firsts))
+    shift = np.array([0, first_mode_size])
+    return checked(Network(table, names, ties + shift, hidden + shift, False, {}, notes, first_mode_size))
 
 
 def _from_incidence(matrix: Incidence, tables: Tables) -> Network:
@@ -136,7 +136,7 @@ def _of_each_mode(
     if len(table) != sum(shape):
         raise ValueError(
             f"nodes has {len(table)} rows, but the modes have {shape[0]} and {shape[1]} nodes. Give one "
-            "table for both, or a pair in which either may be None."
+            "table for both. A single network may instead have a pair, in which either may be None."
         )
     rows, columns = labels
     if rows is not None and columns is not None and set(rows).isdisjoint(columns):
@@ -193,4 +193,4 @@ def _in_modes(network: Network, is_second: Array) -> Network:
     hidden = network.hidden[is_second[network.hidden].sum(axis=1) == 1]
     ordered = network._replace(is_directed=False, hidden=hidden).on(np.argsort(is_second, kind="stable"))
     ties, hidden = (np.unique(np.sort(dyads), axis=0) for dyads in (ordered.ties, ordered.hidden))
-    return ordered._replace(firsts=int(np.sum(~is_second)), ties=ties, hidden=hidden)
+    return ordered._replace(first_mode_size=int(np.sum(~is_second)), ties=ties, hidden=hidden)

@@ -28,12 +28,13 @@ def tables_of_waves(waves: Sequence[Any], table: pd.DataFrame | None, bipartite:
         )
     if table is None or lists:
         return [[table]] * len(waves)
-    return [[rows_for(table, read_modes(wave, [None], None, bipartite).names)] for wave in waves]
+    said = bipartite if isinstance(bipartite, bool) and not is_graph(waves[0]) else None  # without the table
+    return [[rows_for(table, read_modes(wave, [None], None, said).names)] for wave in waves]
 
 
 def require_paired(waves: Sequence[Any], networks: Sequence[Network]) -> None:
     is_plain = [not is_graph(x) and not are_names(own.names) for x, own in zip(waves, networks, strict=True)]
-    if any(is_plain) and len({(len(own.names), own.firsts) for own in networks}) > 1:
+    if any(is_plain) and len({(len(own.names), own.first_mode_size) for own in networks}) > 1:
         raise ValueError(
             "The waves differ in size, and have no labels by which to pair their nodes. Pass graphs, or "
             "tables whose rows and columns are named."
@@ -59,7 +60,7 @@ def transitions(waves: Sequence[Network], lag: int) -> list[list[Network]]:
         places = np.array([_places(recent[0], wave) for wave in recent])
         places = places[:, (places >= 0).all(axis=0)]
         modes = recent[0].modes[places[0]]
-        if len(modes) < 2 or (recent[0].firsts and not np.ptp(modes)):
+        if len(modes) < 2 or (recent[0].first_mode_size and not np.ptp(modes)):
             raise ValueError(f"Wave {number + 1} has no pair of nodes in common with the waves before it.")
         found.append([wave.on(own) for wave, own in zip(recent, places, strict=True)])
     return found
@@ -67,6 +68,6 @@ def transitions(waves: Sequence[Network], lag: int) -> list[list[Network]]:
 
 def _places(wave: Network, other: Network) -> Array:
     """Where each of a wave's nodes is in another, or −1."""
-    first = positions(wave.names[: wave.firsts], other.names[: other.firsts])
-    second = positions(wave.names[wave.firsts :], other.names[other.firsts :])
-    return np.r_[first, np.where(second < 0, -1, second + other.firsts)].astype(int)
+    first = positions(wave.names[: wave.first_mode_size], other.names[: other.first_mode_size])
+    second = positions(wave.names[wave.first_mode_size :], other.names[other.first_mode_size :])
+    return np.r_[first, np.where(second < 0, -1, second + other.first_mode_size)].astype(int)

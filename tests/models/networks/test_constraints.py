@@ -37,7 +37,8 @@ CHOICES = nx.gnm_random_graph(12, 30, seed=1, directed=True)
             "every tie observed",
         ),
         ("edges + offset(nodematch(club))", CLUB, {"offset_coef": -np.inf}, "nodes m0 and m1 cannot exist"),
-        ("edges + offset(degree(1))", CLUB, {"offset_coef": -np.inf}, "cannot exist|must be 0"),
+        ("edges + offset(degree(1))", CLUB, {"offset_coef": -np.inf}, "a new tie can lower, here degree1"),
+        ("edges + offset(concurrent)", CLUB, {"offset_coef": -np.inf}, "cannot exist|must be 0"),
         ("edges + offset(triangle)", CLUB, {"offset_coef": np.inf}, "may be -inf"),
         ("edges + gwdegree(0.5, fixed=FALSE, cutoff=10)", CLUB, {}, "counts above 10.* larger cutoff"),
         ("edges", CLUB, {"response": "weight"}, "Valued ties are not offered"),
@@ -56,6 +57,18 @@ def test_a_statistic_that_no_single_move_raises_is_not_called_extreme():
     assert family.statistics(family.simulate(CLUB, coef=5, as_graph=True, random_seed=1)) > family.statistics(
         CLUB
     )
+
+
+@pytest.mark.parametrize("is_bounded", [True, False])
+def test_degeneracy_is_still_found_beside_a_least_degree_or_a_forbidden_tie(is_bounded):
+    kin = nx.Graph([("m0", "m33")])
+    family = lrm.ERGM(
+        "edges + triangle + offset(edgecov(kin))", offset_coef=-np.inf, edge_covariates={"kin": kin}
+    )
+    if is_bounded:
+        family = lrm.ERGM("edges + triangle", constraints="bd(minout=1)")
+    boundary = family.tracer(family.read(CLUB, None)).boundary
+    assert list(boundary.is_beyond(np.array([[-3, 1], [-2, 0]]))) == [True, False]
 
 
 def test_an_offset_shifts_the_estimate_by_its_coefficient():

@@ -36,7 +36,7 @@ INCIDENCE = np.array([[1, 1, 0, 0], [1, 1, 1, 0], [0, 0, 1, 1]])
 X = np.array([0, 1, 3, 0, 2, 1.0])
 SCHOOL = np.array([0, 0, 0, 1, 0, 1])
 IN_SCHOOLS = matrix_of(6, [(0, 1), (1, 2), (0, 2), (2, 4), (3, 5)])
-FORBIDDEN = matrix_of(6, [(0, 3), (2, 5)])
+FORBIDDEN = matrix_of(6, [(0, 3)])
 
 
 def ties(y, weights=1):
@@ -187,6 +187,13 @@ CASES = {
         lambda y: ties(y, FORBIDDEN) == 0,
         {"offset_coef": [-np.inf, -0.3, 0.2], "edge_covariates": {"no": FORBIDDEN}},
         lambda y: 0.1 * gaps(y) - 0.15 * np.sum(y.sum(-1) * (y.sum(-1) - 1), axis=-1),
+    ),
+    "no triangles": Case(
+        "edges + absdiff('x') + offset(triangle)",
+        matrix_of(6, [(0, 1), (1, 2), (2, 3), (0, 3), (3, 4)]),
+        pair_of(ties, gaps, 0.5),
+        lambda y: ties(y, y @ y) == 0,
+        {"offset_coef": -np.inf},
     ),
     "summed offsets": Case(
         "edges + absdiff('x') + offset(edgecov(no))",

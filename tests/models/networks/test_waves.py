@@ -63,6 +63,12 @@ def test_attributes_and_covariates_are_those_of_the_modelled_wave(rng):
         np.testing.assert_allclose(family.statistics(matrices), expected)
 
 
+def test_one_plain_covariate_cannot_serve_waves_in_other_orders():
+    family = lrm.ERGM("memory + edgecov(near)", edge_covariates={"near": np.ones((16, 16))})
+    with pytest.raises(ValueError, match="'near' has no labels"):
+        family.statistics([wave(1), wave(2, NAMES[::-1])])
+
+
 def test_a_longer_memory_conditions_on_more_waves():
     matrices = [nx.to_numpy_array(wave(seed)) for seed in range(4)]
     expected = [sum(x.sum() for x in matrices[2:]), np.sum(np.multiply(matrices[2:], matrices[:2]))]
@@ -116,6 +122,32 @@ def test_a_forecast_takes_new_attributes():
     np.testing.assert_array_equal(
         draws_of(future, "y", "predictions")[0, 0, 0], (teams[:, None] == teams) - np.eye(16)
     )
+
+
+@doubtful
+def test_a_forecast_keeps_each_coefficient_with_its_node_and_level():
+    waves = [wave(1), wave(2), wave(3, NAMES[:3:-1])]
+    nodes = pd.DataFrame({"team": np.arange(16) // 4}, NAMES)
+    family = lrm.ERGM("Cross(~edges + nodefactor(team, levels=2) + sociality(nodes=16))", nodes)
+    with pm.Model() as model:
+        pm.LRMPotential("y", family, coef=pm.Normal("coef", [-20, 40, 40], 1e-3), observed=waves, beta=1e-9)
+    result = lrm.sample(2, model=model, **QUIET)
+    degrees = (
+        lrm.forecast(result, 2, model, random_seed=1).predictions["y"][0, 0, 1].sum("target").to_series()
+    )
+    assert sorted(degrees.index[degrees == 11]) == list("efghp")
+
+
+def test_a_level_without_a_coefficient_cannot_be_forecast():
+    family = lrm.ERGM("Cross(~edges + nodefactor(team))", pd.DataFrame({"team": np.arange(16) % 2}, NAMES))
+    with pm.Model() as model:
+        pm.LRMPotential("y", family, coef=pm.Normal("coef", shape=2), observed=[wave(1), wave(2)])
+    with pytest.raises(ValueError, match=r"differ in Cross~nodefactor\.team\.2"):
+        lrm.forecast(
+            lrm.sample(2, model=model, **QUIET),
+            model=model,
+            X=pd.DataFrame({"team": np.arange(16) % 3}, NAMES),
+        )
 
 
 def test_simulate_draws_the_wave_after_a_network():

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_lrm._common import Array, listing, real_number, require_memory
 from pymc_lrm.models.networks.terms.base import (
@@ -41,18 +40,22 @@ def mutual(
 ) -> NetworkTerm:
     nodes.require("mutual", directed=True)
     if same is None and by is None:
-        return NetworkTerm(["mutual"], _returned, depends_on="reverse")
+        return NetworkTerm(["mutual"], _returned, depends_on="reverse", never_falls=True)
     if same is not None and by is not None:
         raise ValueError("mutual takes same or by, and not both.")
     choice = keep if levels is None else levels
     if same is not None:
         prefix = f"mutual.same.{named(same)}" if diff else f"mutual.{named(same)}"
         labels, values = matching(nodes, same, diff, choice, prefix)
-        return NetworkTerm(labels, _returned_alike, values, "reverse")
+        return NetworkTerm(labels, _returned_alike, values, "reverse", never_falls=True)
     names, codes = nodes.levels(by)
     chosen = kept(names, choice)
     return NetworkTerm(
-        chosen.labels(f"mutual.by.{named(by)}."), _returned_by_end, chosen.of(codes), "reverse"
+        chosen.labels(f"mutual.by.{named(by)}."),
+        _returned_by_end,
+        chosen.of(codes),
+        "reverse",
+        never_falls=True,
     )
 
 
@@ -102,10 +105,8 @@ def _sociality(name: str, ends: Ends, everyone: Nodes, nodes: Any = -1, base: An
     ends.require(everyone, name, "sociality")
     if ends is BOTH:
         everyone.require(name, directed=False, instead="Use sender and receiver.")
-    codes = np.full(len(everyone), -1)
-    is_counted = everyone.in_mode(ends.mode)
-    codes[is_counted], labels = pd.factorize(everyone.table.index[is_counted])
-    first = 1 + everyone.table.index[~is_counted].nunique() if ends is SECOND_MODE else 1
+    labels, codes = everyone.identities(ends.mode)
+    first = 1 + len(everyone.identities(0)[0]) if ends is SECOND_MODE else 1
     chosen = kept([str(first + k) for k in range(len(labels))], all_but(base, UNSET, nodes), "nodes")
     return NetworkTerm(
         chosen.labels(name), _each_end, ends.of(chosen.of(codes)), "nothing", is_node_effect=True

@@ -42,6 +42,9 @@ class NetworkTerm:
     clique_size : int
         The check for degeneracy fills in every tie among up to this many nodes. Lower it if ``change`` is
         slow in a dense network, as it is when it counts the partners of every partner.
+    never_falls : bool
+        Whether no new tie can lower a statistic. An offset of −∞ needs that if the term reads other ties,
+        since a chain might otherwise be unable to pass what is forbidden.
 
     Examples
     --------
@@ -61,6 +64,7 @@ class NetworkTerm:
     remedy: str = "Remove it, or use a geometrically weighted term with a small decay."
     is_node_effect: bool = False  # which a hierarchical prior is expected to hold
     clique_size: int = 120
+    never_falls: bool = False
 
     def __post_init__(self) -> None:
         whole_number(self.clique_size, "clique_size", 2)
@@ -99,6 +103,7 @@ class Nodes:
     covariates: Callable[[str], Any]  # from a name to a sparse matrix over all nodes
     modes: Array | None = None
     earlier: Sequence[Array] = ()  # the ties of one wave before, of two waves before, ...
+    fitted: "Nodes | None" = None  # in a forecast, those whose levels the coefficients belong to
 
     def __len__(self) -> int:
         return len(self.table)
@@ -169,7 +174,19 @@ class Nodes:
         """An attribute's sorted levels, and each node's position among them. The other mode's get −1."""
         codes = np.full(len(self), -1)
         codes[self.in_mode(mode)], levels = pd.factorize(self._column(name, mode), sort=True)
-        return list(map(level_text, levels)), codes
+        names = list(map(level_text, levels))
+        if self.fitted is None:
+            return names, codes
+        known = list(dict.fromkeys(self.fitted.levels(name, mode)[0] + names))
+        return known, np.array([*map(known.index, names), -1])[codes]
+
+    def identities(self, mode: int | None) -> tuple[pd.Index, Array]:
+        """The same for the nodes' labels, in their own order."""
+        own = self.table.index[self.in_mode(mode)]
+        known = (own if self.fitted is None else self.fitted.identities(mode)[0].append(own)).unique()
+        codes = np.full(len(self), -1)
+        codes[self.in_mode(mode)] = known.get_indexer(own)
+        return known, codes
 
 
 def named(attribute: Any) -> str:

@@ -86,7 +86,7 @@ def scratch(compiled: Compiled) -> tuple[Array, Array]:
 
 
 @kernel
-def formula_of(compiled: Compiled, room: tuple[Array, Array]) -> Formula:
+def formula_of(compiled: Compiled, buffers: tuple[Array, Array]) -> Formula:
     terms = (
         pointer(compiled.addresses),
         pointer(compiled.firsts),
@@ -95,7 +95,9 @@ def formula_of(compiled: Compiled, room: tuple[Array, Array]) -> Formula:
         pointer(compiled.signs),
         pointer(compiled.values),
     )
-    return Formula(compiled.addresses.size, *terms, pointer(room[0]), pointer(room[0][1:]), pointer(room[1]))
+    return Formula(
+        compiled.addresses.size, *terms, pointer(buffers[0]), pointer(buffers[0][1:]), pointer(buffers[1])
+    )
 
 
 @leaf_kernel
@@ -113,17 +115,17 @@ def _call_on_layers(formula: Formula, ties: Ties, i: int, j: int) -> None:
         if layer == (UNION if was else INTERSECTION):
             continue
         first = formula.length[0]
-        is_undone = was and layer == CHANGED  # as the tie's return removes a change
-        is_kept = ties.layers >> layer & 1  # unless no term reads the other ties there
-        own = layer_of(ties, layer if is_kept else 0)
-        is_moved = is_undone and is_kept > 0 and own.has(i, j) > 0
-        if is_moved:
+        removes_from_layer = was and layer == CHANGED  # so its change is negated
+        is_stored = ties.layers >> layer & 1  # unless no term reads the other ties there
+        own = layer_of(ties, layer if is_stored else 0)
+        must_unlink = removes_from_layer and is_stored > 0 and own.has(i, j) > 0
+        if must_unlink:
             unlink(own, i, j)
         _call_term(formula, term, own, i, j)
-        if is_moved:
+        if must_unlink:
             link(own, i, j)
         for change in range(first, formula.length[0]):
-            formula.amounts[change] *= -formula.signs[term] if is_undone else formula.signs[term]
+            formula.amounts[change] *= -formula.signs[term] if removes_from_layer else formula.signs[term]
 
 
 @leaf_kernel

@@ -56,9 +56,9 @@ def _term(
     firsts = ends.of(np.where(groups < 0, -1, width * groups))
     values = np.r_[width, firsts.ravel(), np.diff(functions).T.ravel()]
     members = np.bincount(groups[groups >= 0], minlength=len(labels) // width)
-    return NetworkTerm(
-        labels, _by_degree, values, "degrees", np.outer(members, functions[:, 0]).ravel(), _STARS
-    )
+    empty = np.outer(members, functions[:, 0]).ravel()
+    never_falls = bool(np.all(np.diff(functions) >= 0))
+    return NetworkTerm(labels, _by_degree, values, "degrees", empty, _STARS, never_falls=never_falls)
 
 
 @leaf_kernel
@@ -203,7 +203,9 @@ def _ends_isolation(ties: Ties, i: int, j: int, values: Any, out: Changes) -> No
 
 
 def twopath(nodes: Nodes) -> NetworkTerm:
-    return NetworkTerm(["twopath"], _extends_paths, (), "degrees", remedy="Use gwdsp in its place.")
+    return NetworkTerm(
+        ["twopath"], _extends_paths, (), "degrees", remedy="Use gwdsp in its place.", never_falls=True
+    )
 
 
 def m2star(nodes: Nodes) -> NetworkTerm:

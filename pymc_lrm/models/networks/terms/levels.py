@@ -31,11 +31,12 @@ def level_text(level: Any) -> str:
 def kept(levels: Sequence[str], choice: Any, argument: str = "levels") -> Kept:
     """In the order given. As in R, numbers count from 1, negative ones drop, and truths are recycled."""
     chosen = _positions(levels, True if choice is None else choice)
-    if chosen is None or len(set(chosen)) < len(chosen):
+    if chosen is None:
         raise ValueError(
             f"{argument} must be TRUE, or positions or names among {listing(levels)}, not {choice!r}. Give "
             "levels that are numbers by their values as I(c(7, 8))."
         )
+    chosen = np.array(list(dict.fromkeys(chosen)), int)
     places = np.full(len(levels), -1)
     places[chosen] = np.arange(len(chosen))
     return Kept([levels[k] for k in chosen], places)

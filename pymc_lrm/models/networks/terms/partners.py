@@ -77,7 +77,9 @@ class _Pairs(NamedTuple):
             empty[table[0]] = sizes @ (sizes - 1) / (1 if nodes.is_directed else 2)
         change = _adds_partners if nodes.is_directed or self.on_others else _closes_triangles
         values = np.r_[settings, np.ravel(ways), table]
-        return NetworkTerm(labels, change, values, empty=empty, clique_size=_CLIQUE)
+        return NetworkTerm(
+            labels, change, values, empty=empty, clique_size=_CLIQUE, never_falls=is_weighted and self.on_ties
+        )
 
 
 def _exactly(pairs: _Pairs, nodes: Nodes, d: Any, type: str | None = None) -> NetworkTerm:

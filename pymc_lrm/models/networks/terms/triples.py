@@ -22,7 +22,9 @@ _TRIANGLES = "Use gwesp in its place, with a decay such as 0.5."
 
 
 def _triples(label: str, closing: bool, transitive: bool, cyclic: bool) -> NetworkTerm:
-    return NetworkTerm([label], _closes_triples, [closing, transitive, cyclic], remedy=_TRIANGLES)
+    return NetworkTerm(
+        [label], _closes_triples, [closing, transitive, cyclic], remedy=_TRIANGLES, never_falls=True
+    )
 
 
 def triangle(nodes: Nodes) -> NetworkTerm:
@@ -77,7 +79,13 @@ def _matching_paths(
     of_stars = np.where(counts > 1, counts / 2 * np.abs(counts - 1) ** beta, 0.0)
     steps = np.diff(of_pairs if alpha < 1 else of_stars)
     remedy = "Give it a beta such as 0.5."
-    return NetworkTerm(labels, _adds_paths, np.r_[values.ravel(), ends.mode, alpha < 1, steps], remedy=remedy)
+    return NetworkTerm(
+        labels,
+        _adds_paths,
+        np.r_[values.ravel(), ends.mode, alpha < 1, steps],
+        remedy=remedy,
+        never_falls=True,
+    )
 
 
 def _adds_paths(ties: Ties, i: int, j: int, values: Any, out: Changes) -> None:
