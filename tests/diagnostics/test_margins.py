@@ -49,6 +49,7 @@ def test_a_level_that_nobody_chose_stays_rare(unused, four_levels):
     assert np.mean(predicted(*fitted(family, four_levels + (unused == 0)), 5) == unused) < 1 / 300
 
 
+@pytest.mark.slow
 def test_thresholds_that_cannot_be_redrawn_warn(four_levels):
     idata, model = fitted(lrm.OrdinalNetwork(), four_levels, None)
     with pytest.warns(lrm.LRMWarning, match="vary too much in their totals"):

@@ -81,6 +81,7 @@ def hidden_fields_agree():
     holds(rules.same_hidden_field, 10, evenly([False, True]), forms)
 
 
+@pytest.mark.slow
 def test_a_prediction_is_the_same_in_any_form_and_beside_any_rows():
     predictions_agree()
 

@@ -10,7 +10,9 @@ from random_models.generator import recipe
 from pymc_lrm.mcmc import gibbs
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize(
+    "seed", [*range(16), *(pytest.param(k, marks=pytest.mark.slow) for k in range(16, 40))]
+)
 def test_the_rewriter_agrees_with_a_random_model(seed):
     routes = check_seed(seed, draws=300 if seed < 6 else 0)
     assert {"a", "b"} <= routes.keys()

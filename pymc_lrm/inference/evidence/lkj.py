@@ -5,12 +5,13 @@ import math
 import numpy as np
 import pymc as pm
 import scipy
+from pymc.distributions import multivariate
 from pytensor.graph.basic import Variable
 
 from pymc_lrm.distributions.covariance import lkj_shapes
 from pymc_lrm.rewriter.graph.reader import ModelReader
 
-_KINDS = pm.LKJCorr.rv_type, pm.distributions.multivariate._LKJCholeskyCovRV
+_KINDS = multivariate.LKJCorrRV, multivariate._LKJCholeskyCovRV
 
 
 def lkj_correction(variable: Variable, reader: ModelReader) -> float:

@@ -114,6 +114,7 @@ def test_correlated_effects_agree_with_draws_of_their_prior(rng):
 
 
 @doubtful
+@pytest.mark.slow
 def test_a_negative_binomial_agrees_with_quadrature(rng):
     counts = rng.negative_binomial(2, 0.4, 60)
     priors = {"coef": pm.Normal.dist(0, 2), "dispersion": pm.Gamma.dist(2, 0.5)}

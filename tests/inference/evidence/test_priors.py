@@ -60,7 +60,7 @@ BY_PYMC = {
     "a block given another variable": lambda: pm.Normal("x", pt.sin(pm.Uniform("u", 0, 3)), 0.5, shape=3),
 }
 PRIORS = FIXED | SHRINKING | BY_PYMC
-QUICK = "multivariate", "half-normal", "horseshoe"  # since each draw from a prior is compiled
+QUICK = "multivariate", "half-normal scale"  # since each draw from a prior is compiled
 
 
 @doubtful

@@ -209,6 +209,7 @@ def test_a_first_order_transition_on_the_path_is_a_warning(monkeypatch):
     assert any("meets a phase transition" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_an_error_that_cannot_be_afforded_is_a_warning(monkeypatch):
     monkeypatch.setattr(path, "MOST_WORK", 1e5)
     grid = lrm.Ising().simulate((200, 200), field=0, coupling=0.3, random_seed=1)

@@ -95,6 +95,7 @@ def test_bernoulli_classes_with_several_visits(sample):
     assert_enumerated(result, evidence, prior, pairs_of(result, "p", chances))
 
 
+@pytest.mark.slow
 def test_channels_have_means_of_their_own():
     image = np.stack([IMAGE, -IMAGE[::-1]], axis=-1)
     with pm.Model():

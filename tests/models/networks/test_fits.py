@@ -151,6 +151,7 @@ def test_the_exact_posterior_of_the_monks_is_the_listed_one(answers):
     assert_close_posterior(draws, listed["posterior_mean"], np.diag(listed["posterior_sd"]) ** 2)
 
 
+@pytest.mark.slow
 def test_the_sandwich_has_the_spread_of_the_pseudo_likelihoods_estimate(rng):
     family = lrm.ERGM("edges + gwesp(0.25)")
     networks = [family.simulate(70, coef=[-3.6, 0.7], random_seed=rng) for _ in range(150)]
