@@ -120,7 +120,9 @@ def test_a_fixed_dispersion_gives_poissons_errors_or_a_warning(spread):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The estimate is on the boundary")
 def test_var_names_hides_nothing_from_the_check(spread):
+    """The second likelihood holds the mean so low that the dispersion is about one sd above 0."""
     with lrm.regression("y ~ x", spread) as model:
         pm.StudentT("w", 30, model["coef"][0], sigma=0.01, observed=np.full(20, 0.7))
         result = lrm.sample(200, tune=200, var_names=["coef"], **SHORT)

@@ -114,18 +114,17 @@ def test_correlated_effects_agree_with_draws_of_their_prior(rng):
 
 
 @doubtful
-@pytest.mark.slow
 def test_a_negative_binomial_agrees_with_quadrature(rng):
     counts = rng.negative_binomial(2, 0.4, 60)
-    priors = {"coef": pm.Normal.dist(0, 2), "dispersion": pm.Gamma.dist(2, 0.5)}
+    priors = {"coef": pm.Normal.dist(0, 2), "overdispersion": pm.HalfNormal.dist(1)}
     model = lrm.regression("y ~ 1", pd.DataFrame({"y": counts}), family="negative_binomial", priors=priors)
 
     def joint(x):
-        mean, size = np.exp(x[:, :1]), x[:, 1:]
+        mean, size = np.exp(x[:, :1]), 1 / np.expm1(x[:, 1:])
         total = stats.nbinom.logpmf(counts, size, size / (size + mean)).sum(axis=1)
-        return total + known.normal(x[:, :1], 2) + stats.gamma.logpdf(x[:, 1], 2, scale=2)
+        return total + known.normal(x[:, :1], 2) + stats.halfnorm.logpdf(x[:, 1])
 
-    assert_evidence(model, known.on_grid(joint, (0, 2, 60), (0.2, 25, 300)), 0.05)
+    assert_evidence(model, known.on_grid(joint, (0, 2, 60), (0, 1.5, 150)), 0.05)
 
 
 @doubtful

@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 from support import QUIET, SIGMAS, doubtful
 
 import pymc_lrm as lrm
+from pymc_lrm.inference.evidence.lkj import lkj_correction
+from pymc_lrm.rewriter.graph.reader import ModelReader
 
 COUNTS = np.array([[1, 3], [2, 2], [0, 2]])
 DRAWS = 60_000
@@ -17,11 +19,6 @@ COVARIANCE = 0.3 + 0.4 * np.eye(3)
 
 def scaled(scale):
     return pm.Normal("x", 0.3, scale, shape=3)
-
-
-def correlated():
-    root, *_ = pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.HalfNormal.dist(1))
-    return root @ pm.Normal("x", shape=3)
 
 
 FIXED = {
@@ -53,7 +50,6 @@ SHRINKING = {
     ),
 }
 BY_PYMC = {
-    "correlated": correlated,
     "gamma": lambda: pt.log(pm.Gamma("x", 3, 2, shape=3)),
     "simplex": lambda: pt.log(5 * pm.Dirichlet("x", [2.0, 3.0, 2.0])),
     "whole numbers": lambda: pt.log(1.0 + pm.Binomial("x", 4, 0.3, shape=3)),
@@ -79,3 +75,12 @@ def test_the_evidence_is_the_prior_mean_of_the_likelihood(name):
     found = lrm.evidence(model, **QUIET)
     assert found.error < 0.05
     assert found.log == pytest.approx(truth, abs=SIGMAS * np.hypot(doubt, found.error))
+
+
+def test_an_lkj_prior_has_its_constant():
+    """With two rows and eta = 2, the correlation r has the density 3(1 − r²)/4."""
+    with pm.Model() as model:
+        root = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.HalfNormal.dist(1), compute_corr=False)
+    at_the_identity = pm.logp(root, [1.0, 0.0, 1.0]).eval(mode="FAST_COMPILE")
+    expected = np.log(3 / 4) + 2 * stats.halfnorm.logpdf(1)
+    assert at_the_identity + lkj_correction(root, ModelReader(model)) == pytest.approx(expected)
