@@ -48,10 +48,10 @@ def boundary_of(space: Space, ties: Array) -> DegeneracyBoundary:
     missing = pairs[~space.is_among(pairs, ties)]
     if space.holds == "edges":  # the ties gather there, and any others stay
         rival = np.vstack([pairs, ties[~space.is_among(ties, pairs)]])[: len(ties)]
-        ways = _log_choose(space.dyads, len(ties))
+        ways = log_choose(space.dyads, len(ties))
     else:
         rival = ties if space.fixes_tie_count else np.vstack([ties, missing])
-        ways = _log_choose(len(pairs), len(missing)) + len(space.hidden) * math.log(2)
+        ways = log_choose(len(pairs), len(missing)) + len(space.hidden) * math.log(2)
     normal, log_base = _growth(space, ties, rival)
     named = space.coefficients
     culprits = [term.depends_on in ("degrees", "partners") for term in named.term_of]
@@ -101,7 +101,7 @@ def dense_phase_findings(space: Space, etas: Array) -> list[str]:
     ties, growths, entropies = _dense_phases(space)
     if not len(ties):
         return []
-    ways = _log_choose(space.dyads, len(space.observed)) + len(space.hidden) * math.log(2)
+    ways = log_choose(space.dyads, len(space.observed)) + len(space.hidden) * math.log(2)
     excess = etas @ growths.T + entropies - ways
     is_beyond = excess.max(axis=1) > _MARGIN
     if is_beyond.mean() <= _SETTINGS.tolerated_share:
@@ -130,7 +130,7 @@ def _dense_phases(space: Space) -> tuple[Array, Array, Array]:
         growths.append(np.mean([space.holding(own)[1] for own in networks], axis=0) - observed)
         allowed = np.mean(list(map(len, networks))) / ties
         counts.append(round(allowed * ties))
-        entropies.append(allowed * _log_choose(space.dyads, ties))
+        entropies.append(allowed * log_choose(space.dyads, ties))
         ties = math.ceil(_SETTINGS.growth * ties)
     statistics, log_base = space.split(np.reshape(growths, (len(counts), len(observed))))
     return np.array(counts), statistics, log_base + entropies
@@ -155,7 +155,7 @@ def _name(space: Space, column: int) -> str:
     return term.name if isinstance(term, CurvedTerm) else space.labels[column]
 
 
-def _log_choose(total: int, chosen: int) -> float:
+def log_choose(total: int, chosen: int) -> float:
     return math.lgamma(total + 1) - math.lgamma(chosen + 1) - math.lgamma(total - chosen + 1)
 
 

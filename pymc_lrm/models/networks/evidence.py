@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from pymc_lrm._common import Array, NoExactPosteriorError
 from pymc_lrm.data.fingerprints import Fingerprint, key_of_rows, scrambled
@@ -16,6 +15,7 @@ from pymc_lrm.loss.direct.newton import locate
 from pymc_lrm.loss.quadratic import Prior
 from pymc_lrm.models.networks.blocks import Blocks
 from pymc_lrm.models.networks.constraints import Bounds
+from pymc_lrm.models.networks.degeneracy import log_choose
 from pymc_lrm.models.networks.dyads import all_patterns
 from pymc_lrm.models.networks.simulation import is_within_reach, natural, tracer
 from pymc_lrm.models.networks.space import NEVER, Part, Space
@@ -70,12 +70,11 @@ def _best_independent(space: Space) -> Anchor:
 def _log_count(space: Space) -> float:
     """Of the networks with the observed number of ties, out-degrees or in-degrees."""
     if space.holds == "edges":
-        choices, chosen = np.array([space.dyads]), np.array([len(space.observed)])
-    else:
-        end = ["out", "in"].index(space.holds)
-        choices = space.blocks.choices()[end]
-        chosen = np.bincount(space.observed[:, end], minlength=len(choices))
-    return float(-np.sum(np.log1p(choices) + scipy.special.betaln(chosen + 1, choices - chosen + 1)))
+        return log_choose(space.dyads, len(space.observed))
+    end = ["out", "in"].index(space.holds)
+    choices = space.blocks.choices()[end]
+    degrees = np.bincount(space.observed[:, end], minlength=len(choices))
+    return sum(map(log_choose, choices.tolist(), degrees.tolist()))
 
 
 def _with_offsets(space: Space, offsets: Sequence[Part], anchor: Anchor, rng: np.random.Generator) -> Anchor:

@@ -57,7 +57,10 @@ def natural(space: Space, eta: Array) -> Array:
 
 def reported(space: Space, ties: Array) -> Array:
     """The statistics, with one for each of the model's parameters."""
-    statistics = space.statistics(ties)
+    return _by_parameter(space, space.statistics(ties))
+
+
+def _by_parameter(space: Space, statistics: Array) -> Array:
     return statistics if space.decays is None else space.decays.reported(statistics)
 
 
@@ -74,10 +77,13 @@ def _has_run_away(chain: Chain, ties: Array) -> bool:
 
 def is_within_reach(space: Space, eta: Array) -> bool:
     """Whether networks at η stay well below the most ties that `tracer` lets them have."""
+    return not _has_run_away(_bounded(space, space.observed), _short_run(space, eta).state)
+
+
+def _short_run(space: Space, eta: Array) -> Simulated:
+    """From the observed network. Its seed is fixed, so that the same data always get the same verdict."""
     chain = _bounded(space, space.observed)
-    return not _has_run_away(
-        chain, chain.run(space.observed, eta, np.random.default_rng(0), _SETTINGS.settling).state
-    )
+    return chain.run(space.observed, eta, np.random.default_rng(0), _SETTINGS.settling)
 
 
 def _run(
@@ -108,12 +114,8 @@ def tracer(space: Space, ties: Array) -> StatisticsChain:
 
 def unmoved(space: Space) -> Array:
     """Whether each statistic stays as observed in a run that gives all networks the same weight."""
-    rng = np.random.default_rng(0)
-    path = _bounded(space, space.observed).run(
-        space.observed, np.zeros(len(space.labels)), rng, _SETTINGS.settling
-    )
-    gaps = path.statistics - space.statistics(space.observed)
-    return np.all(np.abs(gaps if space.decays is None else space.decays.reported(gaps)) < 1e-6, axis=0)
+    gaps = _short_run(space, np.zeros(len(space.labels))).statistics - space.statistics(space.observed)
+    return np.all(np.abs(_by_parameter(space, gaps)) < 1e-6, axis=0)
 
 
 def replicate(space: Space, ties: Array, eta: Array, rng: np.random.Generator, sweeps: int) -> Array:
@@ -151,7 +153,7 @@ def settle(space: Space, ties: Array, eta: Array, rng: np.random.Generator) -> S
     is_judged[[k for k, term in enumerate(space.coefficients.term_of) if term.is_node_effect]] = False
     while True:
         ties, path = _in_stages(space, ties, eta, rng, sweeps, most)
-        path = path if space.decays is None else space.decays.reported(path)
+        path = _by_parameter(space, path)
         path = np.column_stack([path[:, is_judged], path[:, ~is_judged].sum(axis=1)])
         between = path.reshape(_SETTINGS.batches, -1, path.shape[1]).mean(axis=1).var(axis=0)
         if np.all(between <= _SETTINGS.settled_share * path.var(axis=0) + 1e-12):
